@@ -1,0 +1,91 @@
+"""A matrix as row blocks, and the one way in which the numerics reach it.
+
+An algorithm is a function of one block and a rule to combine two partial results. The executor
+decides where that runs, so the in-memory API and the cluster share every line of the numerics.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+T = TypeVar("T")
+
+# A pass is cut into this many tasks, or four per worker thread if that is more: enough to balance
+# the load and move a progress bar, few enough that the driver never drowns in partial results.
+TASKS_PER_PASS = 32
+
+
+class Block(NamedTuple):
+    """Some rows of the matrix."""
+
+    rows: Indices  # (h,) each row's position in the input, whatever the chunking and the mask
+    values: Floats  # (h, n) C-contiguous; never written to
+
+
+class Executor(Protocol):
+    """Somewhere to run tasks."""
+
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once."""
+
+    def map(self, task: Callable[..., T], items: Sequence[Any], *shared: Any, label: str) -> Iterator[T]:
+        """Yield ``task(item, *shared)`` for each item, in order. A task may be run more than once."""
+
+
+class Serial:
+    """Runs tasks one after another, in this process."""
+
+    slots = 1
+
+    def map(self, task: Callable[..., T], items: Sequence[Any], *shared: Any, label: str) -> Iterator[T]:
+        return (task(item, *shared) for item in items)
+
+
+def split(count: int, parts: int) -> list[slice]:
+    """Cut ``range(count)`` into at most ``parts`` nonempty runs of nearly equal length."""
+    parts = min(parts, count)
+    return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+@dataclass(frozen=True)
+class BlockMatrix:
+    """An m×n matrix that is only ever held one block at a time."""
+
+    shape: tuple[int, int]
+    loaders: Sequence[Callable[[], Block]]
+    executor: Executor = field(default_factory=Serial)
+
+    def reduce(self, chunk: Callable[..., T], combine: Callable[[T, T], T], *shared: Any, label: str) -> T:
+        """One pass: ``combine`` the values of ``chunk(block, *shared)`` over all nonempty blocks, in order."""
+        parts = split(len(self.loaders), max(TASKS_PER_PASS, 4 * self.executor.slots))
+        groups = [self.loaders[part] for part in parts]
+        partial = self.executor.map(_reduce_group, groups, chunk, combine, *shared, label=label)
+        return reduce(combine, (result for results in partial for result in results))
+
+
+def _reduce_group(
+    loaders: Sequence[Callable[[], Block]],
+    chunk: Callable[..., T],
+    combine: Callable[[T, T], T],
+    *shared: Any,
+) -> list[T]:
+    total: list[T] = []
+    for load in loaders:
+        block = load()
+        if len(block.rows):
+            result = chunk(block, *shared)
+            total = [combine(total[0], result) if total else result]
+    return total
+
+
+def add(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Combine two tuples of partial sums."""
+    return tuple(a + b for a, b in zip(left, right, strict=True))

@@ -1,0 +1,25 @@
+"""Every way in which nmfprep refuses, fails or warns."""
+
+
+class NmfprepError(Exception):
+    """The base of every refusal. Its message says what is wrong, where, and what to do."""
+
+
+class InputError(NmfprepError, ValueError):
+    """The data or the options are at fault, so trying again cannot help. The command exits 2."""
+
+
+class CertificateError(NmfprepError):
+    """No solver gave a column an answer that passes the feasibility and optimality checks."""
+
+
+class ClusterError(NmfprepError):
+    """The Dask cluster is missing, mismatched or lost. The run can be resumed."""
+
+
+class StoreError(NmfprepError):
+    """The store could not be written or read. The run can be resumed."""
+
+
+class NmfprepWarning(UserWarning):
+    """A result was produced, but it needs a second look."""

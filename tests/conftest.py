@@ -1,0 +1,14 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets. It is not part of the repository."""
+    folder = Path(os.environ.get("NMFPREP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("NMFPREP_REQUIRE_DATA") else pytest.skip
+        stop(f"the public data sets are not at {folder}; set NMFPREP_DATA")
+    return folder
