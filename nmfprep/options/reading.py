@@ -1,9 +1,109 @@
 """How the input is read and cleaned."""
 
+import math
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
+
 from nmfprep.options.base import Options, option
+
+_INDEX = r"[0-9]{1,12}"
+_LENGTH = r"[0-9]{1,12}(?:\.[0-9]*)?"
+
+
+def _parts(text: str | None) -> list[str]:
+    return [part.strip() for part in text.split(",")] if text else []
+
+
+def _fill_values(text: str | None) -> list[float]:
+    try:
+        values = [float(part) for part in _parts(text)]
+    except ValueError:
+        raise ValueError("should be a number, or numbers separated by commas") from None
+    return [value for value in values if math.isfinite(value)]  # the others are gaps in any case
+
+
+def _ranges(text: str | None, pattern: str, example: str) -> list[tuple[float, float]]:
+    ranges = []
+    for part in _parts(text):
+        match = re.fullmatch(pattern, part)
+        if not match or float(match[1]) > float(match[2] or match[1]):
+            raise ValueError(f"should be ranges from low to high, such as {example}")
+        ranges.append((float(match[1]), float(match[2] or match[1])))
+    return ranges
+
+
+def _band_ranges(text: str | None) -> list[tuple[int, int]]:
+    ranges = _ranges(text, rf"({_INDEX})(?:\s*-\s*({_INDEX}))?", "0-4,107")
+    return [(int(first), int(last)) for first, last in ranges]
+
+
+def _wavelength_ranges(text: str | None) -> list[tuple[float, float]]:
+    return _ranges(text, rf"({_LENGTH})\s*-\s*({_LENGTH})", "1340-1445,1790-1955")
+
+
+def _window_slices(text: str | None) -> list[slice]:
+    matches = [re.fullmatch(rf"({_INDEX})?\s*:\s*({_INDEX})?", part) for part in _parts(text)]
+    slices = [slice(int(m[1] or 0), int(m[2]) if m[2] else None) for m in matches if m]
+    if not len(slices) == len(matches) <= 2 or any(s.stop is not None and s.stop <= s.start for s in slices):
+        raise ValueError("should be lines and samples as nonempty START:STOP, such as 0:500,100:400")
+    return slices
+
+
+def _text_for(parse: Callable[[str], object]) -> BeforeValidator:
+    """Keep an option as the text of its flag, once ``parse`` has accepted it."""
+
+    def validate(value: Any) -> str | None:
+        if value is None:
+            return None
+        parts = value if isinstance(value, list | tuple) else [value]
+        text = ",".join(str(part).strip() for part in parts)
+        parse(text)
+        return text or None
+
+    return BeforeValidator(validate, json_schema_input_type=str | float | None)
 
 
 class Reading(Options):
     """How the input is read and cleaned."""
 
     variable: str | None = option(None, "The array to read, in a file that holds several.", "NAME")
+    band_axis: int | None = option(
+        None, "The axis of the array that holds the bands, from 0. In a matrix, 0 is the rows.", "AXIS"
+    )
+    nodata: Annotated[str | None, _text_for(_fill_values)] = option(
+        None, "Stored values that mark a gap, besides those that the file declares.", "VALUES"
+    )
+    mask: str | None = option(
+        None, "A one-band file of the scene's size. Nonzero keeps a pixel; zero or nodata drops it.", "FILE"
+    )
+    drop_bands: Annotated[str | None, _text_for(_band_ranges)] = option(
+        None, "Bands to leave out, counted from 0, ends included: 0-4,107.", "RANGES"
+    )
+    drop_wavelengths: Annotated[str | None, _text_for(_wavelength_ranges)] = option(
+        None, "Wavelengths to leave out, in nm, ends included: 1340-1445,1790-1955.", "RANGES"
+    )
+    window: Annotated[str | None, _text_for(_window_slices)] = option(
+        None, "The lines and samples to read, as Python slices: 0:500,100:400.", "Y0:Y1,X0:X1"
+    )
+    negatives: Literal["clip", "refuse"] = option(
+        "clip", "Set small negative values to zero, or refuse them."
+    )
+    csv_header: Literal["auto", "yes", "no"] = option(
+        "auto", "Whether a table's first row names its columns."
+    )
+    csv_decimal: Literal["auto", "point", "comma"] = option("auto", "The decimal mark of a table's numbers.")
+
+    def fill_values(self) -> list[float]:
+        return _fill_values(self.nodata)
+
+    def band_ranges(self) -> list[tuple[int, int]]:
+        return _band_ranges(self.drop_bands)
+
+    def wavelength_ranges(self) -> list[tuple[float, float]]:
+        return _wavelength_ranges(self.drop_wavelengths)
+
+    def window_slices(self) -> list[slice]:
+        return _window_slices(self.window)

@@ -1,0 +1,71 @@
+"""What is known about each band, put into one form whichever format it came from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nmfprep.errors import InputError
+from nmfprep.formats.source import Scene
+
+_NANOMETRES_IN = {
+    unit: factor
+    for factor, units in {
+        0.1: "angstrom å",
+        1.0: "nm nanometer nanometre",
+        1e3: "um µm μm micrometer micrometre micron",
+        1e6: "mm millimeter millimetre",
+        1e7: "cm centimeter centimetre",
+        1e9: "m meter metre",
+    }.items()
+    for unit in units.split()
+}
+_NO_UNIT = ("", "unknown", "none", "<unspecified>")
+
+
+def with_wavelengths(
+    scene: Scene, bands: int, centres: ArrayLike, units: str | None, fwhm: ArrayLike | None = None
+) -> Scene:
+    """Add band centres and widths, in nm where ``units`` is a length."""
+    units = (units or "").strip()
+    factor = _NANOMETRES_IN.get(units.lower().removesuffix("s"))
+    wavelengths = _per_band(centres, bands, factor or 1.0)
+    if wavelengths is None:
+        warning = f"The file's wavelengths are ignored: they are not {bands} finite numbers, one per band."
+        return replace(scene, warnings=(*scene.warnings, warning))
+    return replace(
+        scene,
+        wavelengths=wavelengths,
+        wavelength_units="nm" if factor else None if units.lower() in _NO_UNIT else units,
+        fwhm=None if fwhm is None else _per_band(fwhm, bands, factor or 1.0),
+    )
+
+
+def _per_band(values: ArrayLike, bands: int, factor: float) -> tuple[float, ...] | None:
+    try:
+        # Through text, so that a float32's 0.45 µm becomes 450 nm and not 449.99998.
+        numbers = [float(f"{float(str(value)) * factor:.14g}") for value in np.ravel(values)]
+    except ValueError:
+        return None
+    return tuple(numbers) if len(numbers) == bands and np.isfinite(numbers).all() else None
+
+
+def with_scaling(scene: Scene, name: str, bands: int, scale: ArrayLike, offset: ArrayLike) -> Scene:
+    """Add the scale and offset, each given once or per band."""
+
+    def compact(values: ArrayLike, what: str) -> float | tuple[float, ...]:
+        numbers = np.ravel(values).astype(float)
+        if len(numbers) not in (1, bands):
+            raise InputError(f"{name} has {bands} bands, but {len(numbers)} {what}s.")
+        if not np.isfinite(numbers).all():
+            raise InputError(f"{name} has a {what} that is not a finite number.")
+        return float(numbers[0]) if (numbers == numbers[0]).all() else tuple(numbers.tolist())
+
+    return replace(scene, scale=compact(scale, "scale factor"), offset=compact(offset, "value offset"))
+
+
+def ranges_text(indices: Sequence[int]) -> str:
+    """Sorted indices in the form that ``--drop-bands`` takes: 0-4,107."""
+    runs = np.split(np.asarray(indices), np.flatnonzero(np.diff(indices) != 1) + 1) if len(indices) else []
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)

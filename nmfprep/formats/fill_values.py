@@ -1,0 +1,67 @@
+"""Recognising a fill value that a file does not declare: a customary number, far from all the others."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmfprep.formats.source import Source
+
+CUSTOMARY_LOW = (-99, -999, -999.9, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768, -(2**31))
+CUSTOMARY_HIGH = (9999, 99999, 32767, 65535, 2**31 - 1, 2**32 - 1)
+APART = 2  # a customary value stands apart if it is this many times the next one
+REMOTE = 1e6  # any value does if it is this many times every other, and at least ASTRONOMICAL
+ASTRONOMICAL = 1e18
+
+
+class Level(NamedTuple):
+    value: float
+    times: int
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The two lowest and the two highest distinct stored values, in rising order."""
+
+    levels: tuple[Level, ...] = ()
+
+    @classmethod
+    def of(cls, stored: NDArray[Any]) -> Self:
+        if not stored.size:
+            return cls()
+        low, high = stored.min(), stored.max()
+        values = {low, high}
+        # Only a suspect's neighbour matters, and looking for it costs another sweep.
+        if low < 0:
+            values.add(stored.min(where=stored > low, initial=high))
+        if float(high) in CUSTOMARY_HIGH or float(high) >= ASTRONOMICAL:
+            values.add(stored.max(where=stored < high, initial=low))
+        return cls(tuple(Level(v.item(), int(np.count_nonzero(stored == v))) for v in sorted(values)))
+
+    def __add__(self, other: Self) -> Self:
+        both = self.levels + other.levels
+        values = sorted({level.value for level in both})
+        ends = sorted({*values[:2], *values[-2:]})
+        return type(self)(tuple(Level(v, sum(n for value, n in both if value == v)) for v in ends))
+
+
+def undeclared_fill(extremes: Extremes, bands: int, source: Source) -> Level | None:
+    """The stored value that looks like a fill value, if there is one."""
+    levels = extremes.levels
+    if len(levels) < 2:
+        return None
+    low, above, below, high = levels[0], levels[1].value, levels[-2].value, levels[-1]
+    if low.value < 0 and low.value < APART * above:
+        customary = low.value <= -ASTRONOMICAL or np.isclose(low.value, CUSTOMARY_LOW, rtol=1e-7).any()
+        # Noise does not repeat one value that is more negative than the brightest is positive.
+        # Packed values are another matter, as their offset lifts them.
+        repeated = low.times >= bands and -low.value >= high.value and not np.any(source.scene.offset)
+        if customary or repeated:
+            return low
+    if below > 0:
+        # One saturated sample is no fill value, so it takes as many as would fill a pixel.
+        customary = high.value in CUSTOMARY_HIGH and high.value > APART * below and high.times >= bands
+        if customary or high.value >= max(ASTRONOMICAL, REMOTE * below):
+            return high
+    return None

@@ -1,0 +1,142 @@
+"""Opening any input. Each format's module, and so its library, is imported when that format is met."""
+
+import math
+from dataclasses import replace
+
+from nmfprep.errors import InputError
+from nmfprep.formats.cleaning import asked_bands
+from nmfprep.formats.files import File, first_bytes, is_file, is_folder, look_at, reading_errors
+from nmfprep.formats.georeferencing import shifted
+from nmfprep.formats.inbox import Candidate, find_inputs
+from nmfprep.formats.masks import with_mask
+from nmfprep.formats.recognition import HEAD_BYTES, ZARR_MARKERS, Format, recognise
+from nmfprep.formats.source import Source, shape_text
+from nmfprep.formats.urls import absolute, base_name, refuse_credentials
+from nmfprep.options.reading import Reading
+
+__all__ = ["Candidate", "find_inputs", "open_source"]
+
+MAX_BANDS = 10**6
+MAX_PIXELS = 2**32
+MAX_VALUES = 10**12
+
+
+def open_source(location: str, reading: Reading) -> Source:
+    """Open a path or URL, with the options applied. Few formats read any values yet."""
+    source = _open(location, reading)
+    if source.shape[2] < 2:
+        part = "band" if source.is_cube else "column"
+        raise InputError(f"{source.name} has a single {part}, and unmixing needs at least two.")
+    if reading.mask:
+        source = with_mask(source, _open(reading.mask, Reading(csv_header="no")))
+    if reading.window:
+        source = _windowed(source, reading.window_slices())
+    asked_bands(source, reading)  # refuses an option that does not fit before a long ingest, not after
+    nodata = tuple(dict.fromkeys([*source.scene.nodata, *reading.fill_values()]))
+    (lines, samples, bands), (ty, tx, tb) = source.shape, source.tile
+    tile = (min(ty, lines), min(tx, samples), min(tb, bands))
+    return replace(source, scene=replace(source.scene, nodata=nodata), tile=tile)
+
+
+def _open(location: str, reading: Reading) -> Source:
+    refuse_credentials(location)
+    if not location:
+        raise InputError("No input was given.")
+    location = absolute(location)
+    with reading_errors(location, "a file"):
+        if is_folder(location):
+            source = _open_folder(location.rstrip("/"), reading)
+        else:
+            file = look_at(location)
+            if not file.size:
+                raise InputError(f"{base_name(location)} is empty.")
+            kind = recognise(location, first_bytes(file, HEAD_BYTES))
+            with reading_errors(location, kind):
+                source = _open_file(file, kind, reading)
+    lines, samples, bands = source.shape
+    size = shape_text(source.shape if source.is_cube else (lines, bands))
+    if min(source.shape) < 1:
+        raise InputError(f"{base_name(location)} is empty: {size}.")
+    if bands > MAX_BANDS or lines * samples > MAX_PIXELS or math.prod(source.shape) > MAX_VALUES:
+        raise InputError(
+            f"{base_name(location)} claims to be {size}. The limits are {MAX_PIXELS:,} pixels, "
+            f"{MAX_BANDS:,} bands and {MAX_VALUES:,} values. Is its header right, and --band-axis?"
+        )
+    return source
+
+
+def _open_folder(location: str, reading: Reading) -> Source:
+    if any(is_file(f"{location}/{marker}") for marker in ZARR_MARKERS):
+        from nmfprep.formats.zarr_store import open_zarr
+
+        with reading_errors(location, "zarr"):
+            return open_zarr(location, reading)
+    from nmfprep.formats.images import open_images
+
+    return open_images(location)
+
+
+def _open_file(file: File, kind: Format, reading: Reading) -> Source:
+    match kind:
+        case Format.NPY | Format.NPZ:
+            from nmfprep.formats.npy import open_npy, open_npz
+
+            return (open_npy if kind is Format.NPY else open_npz)(file, reading)
+        case Format.HDF5:
+            from nmfprep.formats.hdf5 import open_hdf5
+
+            return open_hdf5(file, reading)
+        case Format.NETCDF3:
+            from nmfprep.formats.netcdf3 import open_netcdf3
+
+            return open_netcdf3(file, reading)
+        case Format.MATLAB | Format.MATLAB_HDF5:
+            from nmfprep.formats.matlab import open_matlab
+
+            return open_matlab(file, reading, is_hdf5=kind is Format.MATLAB_HDF5)
+        case Format.TABLE:
+            from nmfprep.formats.table import open_table
+
+            return open_table(file, reading)
+        case Format.ENVI:
+            from nmfprep.formats.envi import open_envi
+
+            source = open_envi(file)
+        case Format.RASTER:
+            from nmfprep.formats.raster import open_raster
+
+            source = open_raster(file)
+    if reading.variable is None and reading.band_axis is None:
+        return source
+    note = "--variable and --band-axis have no effect here: the file states its own layout."
+    return replace(source, scene=replace(source.scene, notes=(*source.scene.notes, note)))
+
+
+def _windowed(source: Source, window: list[slice]) -> Source:
+    if len(window) == 2 and not source.is_cube:
+        raise InputError(
+            "A matrix takes a --window of rows alone, such as 0:500. Use --drop-bands for columns."
+        )
+    lines, samples, bands = source.shape
+    ys, xs = (
+        slice(part.start, size if part.stop is None else part.stop)
+        for part, size in zip([*window, slice(0, None)], (lines, samples), strict=False)
+    )
+    if not (ys.start < ys.stop <= lines and xs.start < xs.stop <= samples):
+        extent = f"{lines} lines and {samples} samples" if source.is_cube else f"{lines} rows"
+        raise InputError(f"--window reaches outside {source.name}, which has {extent}.")
+    scene = source.scene
+    part = (
+        f"lines {ys.start}:{ys.stop}, samples {xs.start}:{xs.stop}"
+        if source.is_cube
+        else f"rows {ys.start}:{ys.stop}"
+    )
+    scene = replace(
+        scene,
+        transform=scene.transform and shifted(scene.transform, ys.start, xs.start),
+        row_names=scene.row_names and scene.row_names[ys],
+        image_shape=None,
+        notes=(*scene.notes, f"Read only {part}."),
+    )
+    shape = (ys.stop - ys.start, xs.stop - xs.start, bands)
+    return replace(source, shape=shape, origin=(ys.start, xs.start), scene=scene)

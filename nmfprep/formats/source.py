@@ -1,0 +1,116 @@
+"""What every reader returns: a cube that is read a window at a time, and what is known about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from nmfprep.blocks import Flags
+from nmfprep.errors import InputError
+from nmfprep.formats.files import File, fingerprint, reading_errors
+
+
+class Raw(NamedTuple):
+    """A window as the file stores it."""
+
+    values: NDArray[Any]  # (h, w, b) unscaled
+    keep: Flags | None = None  # (h, w) from the mask file and the file's own masks
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What a file says about its values. A per-band tuple covers all the bands of the file."""
+
+    format: str = ""
+    scale: float | tuple[float, ...] = 1.0  # value = stored × scale + offset; one number where uniform
+    offset: float | tuple[float, ...] = 0.0
+    nodata: tuple[float, ...] = ()  # stored values that mark a gap in any band
+    band_nodata: tuple[float | None, ...] | None = None  # where each band has its own
+    valid_min: float | None = None  # stored values beyond these two are gaps
+    valid_max: float | None = None
+    bad_bands: tuple[int, ...] = ()
+    wavelengths: tuple[float, ...] | None = None
+    wavelength_units: str | None = None  # "nm" for any length; None where the file does not say
+    fwhm: tuple[float, ...] | None = None
+    band_names: tuple[str, ...] | None = None
+    crs: str | None = None  # WKT
+    transform: tuple[float, ...] | None = None  # x = a·sample + b·line + c, y = d·sample + e·line + f
+    image_shape: tuple[int, int] | None = None  # where each column is an image, in raster order
+    row_names: tuple[str, ...] | None = None
+    column_names: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()  # what was picked, and why
+    warnings: tuple[str, ...] = ()  # doubts about the file; the survey passes them on
+
+    def to_json(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Self:
+        values: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in record.items()}
+        return cls(**values)
+
+
+@dataclass(frozen=True)
+class Source:
+    """An opened input. An m×n matrix has the shape (m, 1, n)."""
+
+    name: str
+    shape: tuple[int, int, int]  # lines, samples, bands
+    dtype: np.dtype[Any]
+    tile: tuple[int, int, int]  # the smallest window that comes without decoding other data
+    is_cube: bool
+    scene: Scene
+    files: tuple[File, ...]  # everything that the values depend on, the data first
+    read: Callable[[slice, slice, slice], Raw]  # in the file's coordinates; picklable unless `in_memory`
+    in_memory: bool = False
+    origin: tuple[int, int] = (0, 0)  # the line and sample of the file at which the source starts
+    mask: Callable[[slice, slice], Callable[[], Flags]] | None = None  # in the file's coordinates
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.files)
+
+    def window(self, ys: slice, xs: slice, bs: slice) -> Callable[[], Raw]:
+        """A picklable loader of these lines, samples and bands, which any process can call."""
+        ys, xs, bs = (
+            slice(start + part.indices(size)[0], start + part.indices(size)[1])
+            for part, size, start in zip((ys, xs, bs), self.shape, (*self.origin, 0), strict=True)
+        )
+        load = partial(_load, self.read, (ys, xs, bs), self.dtype, self.files[0].location, self.scene.format)
+        if self.in_memory:
+            load = partial(Raw, *load())
+        return partial(_load_masked, load, self.mask(ys, xs)) if self.mask else load
+
+
+def _load(
+    read: Callable[..., Raw], index: tuple[slice, ...], dtype: np.dtype[Any], location: str, kind: str
+) -> Raw:
+    with reading_errors(location, kind):
+        values, keep = read(*index)
+    if values.shape != tuple(part.stop - part.start for part in index):
+        raise InputError(f"{location} has changed its shape since it was opened.")
+    return Raw(np.ascontiguousarray(values, dtype), keep)
+
+
+def _load_masked(load: Callable[[], Raw], load_mask: Callable[[], Flags]) -> Raw:
+    values, keep = load()
+    return Raw(values, load_mask() if keep is None else keep & load_mask())
+
+
+def real_dtype(stored: DTypeLike, name: str) -> np.dtype[Any]:
+    """The type in which stored values are handed on, or a refusal if they are not real numbers."""
+    dtype = np.dtype(stored)
+    if dtype.kind == "c":
+        raise InputError(f"{name} holds complex values. Save their magnitude, or their real part.")
+    if dtype.kind not in "biuf":
+        what = {"U": "text", "S": "text", "T": "text", "O": "objects", "V": "records"}.get(dtype.kind, dtype)
+        raise InputError(f"{name} holds {what}, where real numbers are needed.")
+    return np.dtype(np.uint8 if dtype.kind == "b" else f"{dtype.kind}{min(dtype.itemsize, 8)}")
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
