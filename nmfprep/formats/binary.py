@@ -45,7 +45,7 @@ class BinaryArray:
                 place = (
                     slice(p.start - i.start, p.stop - i.start) for p, i in zip(piece, index, strict=True)
                 )
-                target = result[(*place, ...)]
+                target = result[tuple(place)]
                 target[...] = np.ndarray(target.shape, self.dtype, buffer, strides=self._strides)
         return result
 

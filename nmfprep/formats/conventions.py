@@ -108,7 +108,8 @@ def _bands(scene: Scene, cube: Variable, axis: int, variables: Sequence[Variable
         units = centres.attrs.get("units") or centres.attrs.get("Units") or ("nm" if is_neon else "")
         if not units and centres.leaf.lower().startswith("wavenumber"):
             units = "wavenumber"
-        scene = with_wavelengths(scene, count, _unpacked(centres), str(units), widths and _unpacked(widths))
+        fwhm = _unpacked(widths) if widths else None
+        scene = with_wavelengths(scene, count, _unpacked(centres), str(units), fwhm)
     elif listed := cube.attrs.get("wavelength") or cube.attrs.get("wavelengths"):
         scene = with_wavelengths(
             scene, count, listed, cube.attrs.get("wavelength_units"), cube.attrs.get("fwhm")

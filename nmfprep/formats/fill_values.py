@@ -13,6 +13,7 @@ CUSTOMARY_HIGH = (9999, 99999, 32767, 65535, 2**31 - 1, 2**32 - 1)
 APART = 2  # a customary value stands apart if it is this many times the next one
 REMOTE = 1e6  # any value does if it is this many times every other, and at least ASTRONOMICAL
 ASTRONOMICAL = 1e18
+FLOAT32_ERROR = 1e-7  # relative: −9999.9 is not stored exactly
 
 
 class Level(NamedTuple):
@@ -53,7 +54,7 @@ def undeclared_fill(extremes: Extremes, bands: int, source: Source) -> Level | N
         return None
     low, above, below, high = levels[0], levels[1].value, levels[-2].value, levels[-1]
     if low.value < 0 and low.value < APART * above:
-        customary = low.value <= -ASTRONOMICAL or np.isclose(low.value, CUSTOMARY_LOW, rtol=1e-7).any()
+        customary = low.value <= -ASTRONOMICAL or any(np.isclose(low.value, CUSTOMARY_LOW, FLOAT32_ERROR))
         # Noise does not repeat one value that is more negative than the brightest is positive.
         # Packed values are another matter, as their offset lifts them.
         repeated = low.times >= bands and -low.value >= high.value and not np.any(source.scene.offset)

@@ -33,7 +33,7 @@ def with_mask(source: Source, mask: Source) -> Source:
             "A mask covers the whole input, before any --window."
         )
     if source.scene.transform and mask.scene.transform:
-        ours, theirs = (np.reshape(s.scene.transform, (2, 3)) for s in (source, mask))
+        ours, theirs = np.reshape([source.scene.transform, mask.scene.transform], (2, 2, 3))
         corners = np.array([[0, plane[1], 0], [0, 0, plane[0]], [1, 1, 1]])
         if np.abs((ours - theirs) @ corners).max() > GRID_TOLERANCE * math.hypot(*ours[:, 0]):
             raise InputError(

@@ -4,6 +4,7 @@ from enum import StrEnum
 
 from nmfprep.errors import InputError
 from nmfprep.formats.files import first_bytes, is_file, look_at
+from nmfprep.formats.tiff import TIFF_SIGNATURES
 from nmfprep.formats.urls import base_name, suffix, without_suffix
 
 
@@ -41,7 +42,6 @@ _SIGNATURES = {
     b"CDF\x01": Format.NETCDF3,
     b"CDF\x02": Format.NETCDF3,
 }
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _UNSUPPORTED = {b"CDF\x05": "NetCDF in the CDF-5 layout", b"\x0e\x03\x13\x01": "HDF4"}
 
 
@@ -52,7 +52,7 @@ def recognise(location: str, head: bytes) -> Format:
             return kind
     if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048)):  # after any user block
         return Format.MATLAB_HDF5 if suffix(location) == ".mat" else Format.HDF5
-    if head.startswith(_TIFF):
+    if head.startswith(TIFF_SIGNATURES):
         return Format.RASTER
     if layout := _UNSUPPORTED.get(head[:4]):
         raise InputError(
