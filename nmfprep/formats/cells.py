@@ -14,6 +14,7 @@ SAMPLE_ROWS = 20  # a sample has at least this many rows,
 SAMPLE_CELLS = 20_000  # and at least this many cells
 
 _DELIMITERS = "\t;|, "  # tried in this order, since a comma or a space may be part of a number
+_COMMENT = re.compile(r"\s*[#%]+( |$)")  # the space tells it from a label such as #1, and from #DIV/0!
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a"}
 _SPELLINGS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
 
@@ -78,7 +79,7 @@ def sample(rows: Iterator[Row]) -> list[Row]:
 
 def _rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
     # A comment is blanked and not left out, so that the lines keep their numbers.
-    lines = ("\n" if re.match(r"\s*(#(?!N/A)|%)", line) else line for line in io.StringIO(text))
+    lines = ("\n" if _COMMENT.match(line) else line for line in io.StringIO(text))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -94,13 +95,19 @@ def decimal_mark(rows: Sequence[Row], delimiter: str, name: str) -> str:
     """The decimal mark that the numbers show, or a refusal if they could be read either way."""
     votes: Counter[str] = Counter()
     doubtful = None
+    # 1.234 is taken as written, unless there is a sign of a continental spreadsheet: semicolons, or
+    # small whole numbers beside it, which a fixed three decimals would not leave.
+    is_whole = re.compile(r"\s*[1-9][0-9]{0,2}\s*").fullmatch
+    continental = delimiter == ";" or (
+        delimiter != "," and any(is_whole(c) for r in rows for c in r.cells[1:])
+    )
     for row in rows:
         for cell in row.cells:
             if "," in cell or "." in cell:
                 marks = [mark for mark in ".," if number(cell, mark) is not None]
                 if len(marks) == 1:
                     votes[marks[0]] += 1
-                elif marks and ("," in cell or delimiter == ";"):  # semicolons go with decimal commas
+                elif marks and ("," in cell or continental):
                     doubtful = doubtful or (row.line, cell.strip())
     if doubtful and len(votes) != 1:
         raise InputError(

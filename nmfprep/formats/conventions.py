@@ -42,7 +42,7 @@ def _named(cube: Variable, variables: Sequence[Variable], *names: str) -> list[V
     """The variables with one of these names, nearest to the cube first. Another cube's are left out."""
     others = [v.group for v in variables if len(v.long_axes) >= 3 and not _within(cube.group, v.group)]
     others = [group for group in others if not _within(group, cube.group)]
-    wanted = {name.lower() for name in names}
+    wanted = {name.lower() for name in names if name}
     found = [
         v for v in variables if v.leaf.lower() in wanted and not any(_within(v.group, g) for g in others)
     ]

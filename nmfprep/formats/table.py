@@ -26,7 +26,7 @@ MAX_TABLE_BYTES = 500 * 10**6
 LONG_RUN = 8  # this many numbers are not in order by chance
 
 _WAVELENGTH = re.compile(r"(wave ?(?:length|number)s?|wvl|wl|lambda|λ)(?:[ _(\[/]+([^)\]]*).*)?")
-_LABEL = re.compile(r"|unnamed: 0|(.*[ _])?(id|index|name|label|class)|no\.?|pixel|sample|spectrum|band")
+_LABEL = re.compile(r"|#|unnamed: 0|(.*[ _])?(id|index|name|label|class)|no\.?|pixel|sample|spectrum|band")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
 _UNIT = re.compile(r"\s*(nm|um|µm|μm)$")
 _QUANTITY = re.compile(r"[-+(<>=$€£\"]*\s?[0-9][0-9.,]*(\s[^0-9]{1,6}|[-%)$€£\"]+)?")

@@ -143,6 +143,8 @@ def write_netcdf(result: "Dataset", folder: Path) -> None:
                 attrs["coordinates"] = " ".join(others)
             if "spatial_ref" in result.variables and {"y", "x"} <= set(variable.dims):
                 attrs["grid_mapping"] = "spatial_ref"
+            if name in ("x", "y"):  # GDAL disregards coordinates that do not say what they are
+                attrs.setdefault("axis", str(name).upper())
             stored.attrs.update(attrs)
             for part, values in _strips(variable) if variable.ndim else [(..., variable.to_numpy())]:
                 stored[part] = values.astype(object if is_text else dtype)

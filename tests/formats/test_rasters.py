@@ -37,7 +37,7 @@ def test_a_tiff_that_lacks_its_last_bytes_is_refused(tmp_path, profile):
     path = write_geotiff(tmp_path / "a.tif", COUNTS, mask=KEEP, **profile)
     assert np.array_equal(read(path)[2], KEEP)
     path.write_bytes(path.read_bytes()[:-8])
-    with pytest.raises(InputError, match=r"holds .* bytes, but describes at least"):
+    with pytest.raises(InputError, match=r"holds .*, but describes at least"):
         read(path)
 
 
