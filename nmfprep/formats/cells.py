@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from nmfprep.errors import InputError
 
-SAMPLE_ROWS = 20  # a sample has at least this many rows,
+SAMPLE_ROWS = 8  # a sample has at least this many rows,
 SAMPLE_CELLS = 20_000  # and at least this many cells
 
 _DELIMITERS = "\t;|, "  # tried in this order, since a comma or a space may be part of a number
@@ -26,6 +26,7 @@ def _pattern(mark: str, groups: str) -> re.Pattern[str]:
     )
 
 
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?")  # the usual spelling, which is quick to test
 _NUMBER = {".": _pattern(".", ", "), ",": _pattern(",", ". ")}
 
 
@@ -36,6 +37,8 @@ class Row(NamedTuple):
 
 def number(cell: str, mark: str) -> float | None:
     """A cell's value, given the decimal mark: NaN if it is missing, None if it is text."""
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     text = cell.translate(_SPELLINGS).strip().lower()
     if text in _MISSING:
         return math.nan
@@ -60,7 +63,10 @@ def split_rows(text: str, name: str) -> tuple[str, Iterator[Row]]:
         except InputError:
             return False
         split = [row.cells for row in rows if len(row.cells) > 1]
-        return 2 * len(split) >= len(rows) and not all(is_text(cell) for cells in split for cell in cells)
+        cells = [cell for row in split for cell in row]
+        if delimiter == "," and any(re.fullmatch(r"[0-9]+ +-?[0-9]+", c) and is_text(c) for c in cells):
+            return False  # decimal commas between spaces: 0,5 1,5
+        return 2 * len(split) >= len(rows) and not all(map(is_text, cells))
 
     delimiter = next((d for d in _DELIMITERS if d in text and fits(d)), ",")
     return delimiter, _rows(text, delimiter, name)
@@ -102,6 +108,8 @@ def decimal_mark(rows: Sequence[Row], delimiter: str, name: str) -> str:
         delimiter != "," and any(is_whole(c) for r in rows for c in r.cells[1:])
     )
     for row in rows:
+        if votes.total() >= SAMPLE_CELLS:
+            break
         for cell in row.cells:
             if "," in cell or "." in cell:
                 marks = [mark for mark in ".," if number(cell, mark) is not None]

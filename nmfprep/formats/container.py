@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmfprep.formats.binary import contiguous_tile
-from nmfprep.formats.conventions import describe, stored_dtype, wavelength_variables
+from nmfprep.formats.conventions import describe, stored_dtype, wavelength_counts
 from nmfprep.formats.files import File
 from nmfprep.formats.source import Raw, Scene, Source, real_dtype
 from nmfprep.formats.urls import base_name
@@ -41,7 +41,7 @@ def open_container(
     variable, picked = pick_variable(variables, reading.variable, file)
     label = f"{variable.name} in {file}" if variable.name else file
     dtype = real_dtype(stored_dtype(variable), label)
-    counts = {v.size for v in wavelength_variables(variable, variables)}
+    counts = wavelength_counts(variable, variables)
     axes, oriented = pick_axes(variable, reading.band_axis, counts, label)
     three = axes if len(axes) == 3 else (axes[0], None, axes[1] if len(axes) == 2 else None)
     chunks = variable.chunks or contiguous_tile(variable.shape)

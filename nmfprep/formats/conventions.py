@@ -1,6 +1,6 @@
 """What the arrays and attributes around a cube say about it: CF's conventions, EMIT's and NEON's."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,8 +25,20 @@ def stored_dtype(variable: Variable) -> np.dtype[Any]:
     return variable.dtype
 
 
-def wavelength_variables(cube: Variable, variables: Sequence[Variable]) -> list[Variable]:
-    return [v for v in _named(cube, variables, *WAVELENGTH_NAMES) if _is_vector(v)]
+def inherited(group_attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of a group that describe the bands of the arrays in it."""
+    keys = (key for key in group_attrs if key.startswith(("wavelength", "fwhm", "Band_Window_")))
+    return {key: plain(group_attrs[key]) for key in keys}
+
+
+def wavelength_counts(cube: Variable, variables: Sequence[Variable]) -> set[int]:
+    """The lengths of the lists of wavelengths that may belong to ``cube``."""
+    counts = {v.size for v in _named(cube, variables, *WAVELENGTH_NAMES) if _is_vector(v)}
+    return counts | {len(listed)} if (listed := _listed_wavelengths(cube)) else counts
+
+
+def _listed_wavelengths(cube: Variable) -> list[Any]:
+    return next((value for name in WAVELENGTH_NAMES if isinstance(value := cube.attrs.get(name), list)), [])
 
 
 def describe(
@@ -110,7 +122,7 @@ def _bands(scene: Scene, cube: Variable, axis: int, variables: Sequence[Variable
             units = "wavenumber"
         fwhm = _unpacked(widths) if widths else None
         scene = with_wavelengths(scene, count, _unpacked(centres), str(units), fwhm)
-    elif listed := cube.attrs.get("wavelength") or cube.attrs.get("wavelengths"):
+    elif listed := _listed_wavelengths(cube):
         scene = with_wavelengths(
             scene, count, listed, cube.attrs.get("wavelength_units"), cube.attrs.get("fwhm")
         )

@@ -55,9 +55,9 @@ def undeclared_fill(extremes: Extremes, bands: int, source: Source) -> Level | N
     low, above, below, high = levels[0], levels[1].value, levels[-2].value, levels[-1]
     if low.value < 0 and low.value < APART * above:
         customary = low.value <= -ASTRONOMICAL or any(np.isclose(low.value, CUSTOMARY_LOW, FLOAT32_ERROR))
-        # Noise does not repeat one value that is more negative than the brightest is positive.
+        # Noise does not repeat one value that is about as negative as the brightest is positive.
         # Packed values are another matter, as their offset lifts them.
-        repeated = low.times >= bands and -low.value >= high.value and not np.any(source.scene.offset)
+        repeated = low.times >= bands and -APART * low.value >= high.value and not np.any(source.scene.offset)
         if customary or repeated:
             return low
     if below > 0:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from nmfprep.errors import InputError
 from nmfprep.formats.container import open_container
+from nmfprep.formats.conventions import inherited
 from nmfprep.formats.files import File, open_file
 from nmfprep.formats.source import Source
 from nmfprep.formats.urls import base_name, is_url
@@ -30,11 +31,9 @@ def hdf5_variables(location: str) -> list[Variable]:
     def visit(name: str, node: Any) -> None:
         if not isinstance(node, h5py.Dataset) or node.shape is None:
             return
-        attrs = _attributes(node)
+        attrs = inherited(node.parent.attrs) | _attributes(node)
         if str(attrs.get("NAME")).startswith("This is a netCDF dimension"):
             return  # a dimension without a coordinate, stored as zeros
-        # NEON keeps the bad bands of a cube on the group around it.
-        attrs |= {k: plain(node.parent.attrs[k]) for k in node.parent.attrs if k.startswith("Band_Window_")}
         read = partial(_read, location, name)
         variables.append(Variable(name, node.shape, node.dtype, read, node.chunks, _dims(node, attrs), attrs))
 

@@ -50,8 +50,8 @@ def open_raster(file: File) -> Source:
     with _opened(file.location) as dataset:
         if dataset.subdatasets:  # GDAL would read the first page of a stack as though it were all
             raise InputError(
-                f"{name} holds {len(dataset.subdatasets)} separate images. Make them the bands of one, "
-                "with gdalbuildvrt -separate, or give the one to read to gdal_translate."
+                f"{name} holds {len(dataset.subdatasets)} separate images. "
+                "Save them as the bands of one image, or as one file each in a folder."
             )
         alphas = tuple(i for i, use in enumerate(dataset.colorinterp, 1) if use == ColorInterp.alpha)
         indexes = tuple(i for i in dataset.indexes if i not in alphas)
@@ -72,6 +72,7 @@ def open_raster(file: File) -> Source:
             transform=transform,
             notes=tuple(notes),
         )
+        scene = replace(scene, warnings=_alpha_warnings(dataset, alphas))
         by_pixel = dataset.profile.get("interleave") != "band"
         return Source(
             name=Path(name).stem,
@@ -83,6 +84,17 @@ def open_raster(file: File) -> Source:
             files=(file, *_companions(file.location, dataset.files)),
             read=_Window(file.location, indexes, alphas, has_mask),
         )
+
+
+def _alpha_warnings(dataset: Any, alphas: tuple[int, ...]) -> tuple[str, ...]:
+    """GDAL marks the last of four byte bands as alpha unless it is told not to, even if that is infrared."""
+    middle = ((dataset.height // 2, dataset.height // 2 + 1), (0, dataset.width))
+    return tuple(
+        f"Band {i - 1} is marked as alpha and left out, but varies like data. If it is data, "
+        f"clear the mark: gdal_translate -colorinterp_{i} undefined."
+        for i in alphas
+        if len(np.unique(dataset.read(i, window=middle))) > 2
+    )
 
 
 def _companions(location: str, paths: list[str]) -> list[File]:

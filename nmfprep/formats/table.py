@@ -187,15 +187,20 @@ def _is_header(rows: list[Row], width: int, name: str) -> bool:
     grid = np.array([[_either(row.cells[c]) for c in numeric] for row in [first, *below]])
     top, others = grid[0][np.isfinite(grid[0])], grid[1:, np.isfinite(grid[0])]
     with np.errstate(invalid="ignore", over="ignore"):
-        steps, fractional = np.sign(np.diff(top)), 2 * np.count_nonzero(others % 1 > 0) > others.size
-        ordered = len(top) >= 2 and abs(steps.sum()) == len(steps)
-        unlike = ordered and (np.sign(np.diff(others)) == steps).all(axis=1).mean() < 0.5
+        steps, fractions = np.diff(top), np.count_nonzero(others % 1 > 0) / max(1, others.size)
+        ordered = len(top) > 1 and abs(np.sign(steps).sum()) == len(steps)
+        unlike = ordered and (np.sign(np.diff(others)) == np.sign(steps)).all(axis=1).mean() < 0.5
     numbering = [cell.strip() for cell in first.cells[0 if corner else 1 : width]]
-    if numbering == [str(i) for i in range(len(numbering))] and ordered and (not corner or fractional):
+    counts = ordered and numbering == [str(i) for i in range(len(numbering))]
+    if counts and (not corner or (fractions and len(top) > 2)):
         return True  # as pandas names columns that have no names
-    apart = ordered and (top.min() / 2 > np.nan_to_num(others)).all()
-    whole = ordered and len(top) > 2 and fractional and not (top % 1).any()
-    if words or apart or whole or (unlike and len(top) >= LONG_RUN) or (ordered and not corner):
+    signs = (
+        not corner,
+        fractions > 0.5 and (counts or (len(top) > 2 and not (top % 1).any())),  # whole, above fractions
+        (top.min(initial=np.inf) / 2 > np.nan_to_num(others)).all(),  # far above all the data
+        unlike and (len(top) >= LONG_RUN or (len(top) > 2 and np.allclose(steps, steps[0]))),
+    )
+    if words or (ordered and any(signs)):
         shown = ", ".join(cell.strip()[:20] for cell in first.cells[:4])
         raise InputError(
             f"{name}, line {first.line} ({shown}, …) may be a header or data. "

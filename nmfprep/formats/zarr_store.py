@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nmfprep.errors import InputError
 from nmfprep.formats.container import open_container
+from nmfprep.formats.conventions import inherited
 from nmfprep.formats.files import files_under
 from nmfprep.formats.source import Source
 from nmfprep.formats.urls import base_name, is_url
@@ -28,15 +29,16 @@ def open_zarr(location: str, reading: Reading) -> Source:
     root = zarr.open(_store(location), mode="r")
     members = root.members(max_depth=None) if isinstance(root, zarr.Group) else [("", root)]
     arrays = sorted((name, node) for name, node in members if isinstance(node, zarr.Array))
-    return open_container(location, "zarr", files, [_variable(location, *item) for item in arrays], reading)
+    variables = [_variable(location, name, array, inherited(root.attrs)) for name, array in arrays]
+    return open_container(location, "zarr", files, variables, reading)
 
 
 def _store(location: str) -> str | Path:
     return location if is_url(location) else Path(location)  # zarr takes text with :: in it for a URL
 
 
-def _variable(location: str, name: str, array: Any) -> Variable:
-    attrs = {key: plain(value) for key, value in array.attrs.items()}
+def _variable(location: str, name: str, array: Any, shared: dict[str, Any]) -> Variable:
+    attrs = shared | {key: plain(value) for key, value in array.attrs.items()}
     version = array.metadata.zarr_format
     dims = array.metadata.dimension_names if version == 3 else array.attrs.get("_ARRAY_DIMENSIONS")
     # xarray keeps its _FillValue as the array's fill value in version 2, and in base64 in version 3.

@@ -49,7 +49,7 @@ def test_one_pass_over_blocks_finds_what_two_passes_over_the_whole_would(clean, 
         (np.finfo("f8").min, "f8"),
         (9.96921e36, "f4"),
         (65535, "u2"),
-        (-7000, "i2"),
+        (-5000, "i2"),
     ],
 )
 def test_an_undeclared_fill_value_is_refused_with_the_flag_that_cures_it(clean, fill, dtype):

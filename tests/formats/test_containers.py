@@ -60,6 +60,16 @@ def test_several_arrays_are_listed_and_one_can_be_chosen(tmp_path):
     assert np.array_equal(values, SPECTRA) and source.scene.wavelengths == tuple(WAVELENGTHS)
 
 
+def test_wavelengths_in_an_attribute_tell_the_band_axis(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["cube"], file.attrs["wavelengths"] = COUNTS.transpose(2, 0, 1), WAVELENGTHS
+    attrs = {"wavelength": WAVELENGTHS.tolist()}
+    zarr.create_array(tmp_path / "a.zarr", data=COUNTS.transpose(0, 2, 1), attributes=attrs)
+    for name in ("a.h5", "a.zarr"):
+        source, _, _, values = read(tmp_path / name)
+        assert np.array_equal(values, SPECTRA) and source.scene.wavelengths == tuple(WAVELENGTHS)
+
+
 def test_a_matrix_can_be_turned_and_booleans_are_numbers(tmp_path):
     np.save(tmp_path / "a.npy", SPECTRA > 2000)
     source, _, _, values = read(tmp_path / "a.npy", band_axis="0")

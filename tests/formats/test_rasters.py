@@ -41,6 +41,11 @@ def test_a_tiff_that_lacks_its_last_bytes_is_refused(tmp_path, profile):
         read(path)
 
 
+def test_a_fourth_band_that_gdal_marked_as_alpha_is_reported(tmp_path):
+    source, cleaning, *_ = read(write_geotiff(tmp_path / "a.tif", (COUNTS[..., :4] // 30).astype("u1")))
+    assert source.shape[2] == 3 and "varies like data" in cleaning.warnings[0]
+
+
 def test_a_stack_of_pages_is_not_taken_for_its_first(tmp_path):
     page = Image.fromarray(np.dstack([PLANE] * 3))
     page.save(tmp_path / "a.tif", save_all=True, append_images=[page, page])
