@@ -1,3 +1,55 @@
-"""Sparse, near-unique nonnegative matrix factorisation by Gillis's preprocessing."""
+"""Sparse, near-unique nonnegative matrix factorisation by Gillis's preprocessing.
+
+The names in ``__all__`` are the whole public interface; submodules are internal. Each is imported on
+first use, so that ``import nmfprep`` is quick.
+"""
+
+import importlib
+import typing
+
+from nmfprep.errors import InputError, NmfprepError, NmfprepWarning
+
+if typing.TYPE_CHECKING:
+    from nmfprep.api.estimator import PreNMF as PreNMF
+    from nmfprep.api.functions import nmf, pre_nmf, preprocess
+    from nmfprep.api.sparse import sparse_nmf
+    from nmfprep.api.theory import max_alpha, separable, uniqueness
+    from nmfprep.store.result import open_result
 
 __version__ = "0.1.0"
+# PreNMF is public too. It is left out so that `import *` works without scikit-learn.
+__all__ = [
+    "InputError",
+    "NmfprepError",
+    "NmfprepWarning",
+    "max_alpha",
+    "nmf",
+    "open_result",
+    "pre_nmf",
+    "preprocess",
+    "separable",
+    "sparse_nmf",
+    "uniqueness",
+]
+
+_HOMES = {
+    "PreNMF": "api.estimator",
+    "max_alpha": "api.theory",
+    "nmf": "api.functions",
+    "open_result": "store.result",
+    "pre_nmf": "api.functions",
+    "preprocess": "api.functions",
+    "separable": "api.theory",
+    "sparse_nmf": "api.sparse",
+    "uniqueness": "api.theory",
+}
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nmfprep' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"nmfprep.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_HOMES, "__version__"})

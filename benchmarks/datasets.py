@@ -1,0 +1,28 @@
+"""The public data sets, as pixels × bands. They are found through NMFPREP_DATA."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from nmfprep.blocks import Floats
+
+
+def data_file(name: str) -> Path:
+    path = Path(os.environ.get("NMFPREP_DATA", Path(__file__).parents[2] / "shared" / "data")) / name
+    if not path.exists():
+        sys.exit(
+            f"{path} is missing. Set NMFPREP_DATA to the folder of public data sets: see CONTRIBUTING.md."
+        )
+    return path
+
+
+def indian_pines() -> Floats:
+    return np.load(data_file("indian_pines/Indian_pines_corrected.npy")).reshape(-1, 200).astype(np.float64)
+
+
+def cbcl(every: int = 3) -> Floats:
+    """The paper keeps every third face."""
+    return np.ascontiguousarray(scipy.io.loadmat(data_file("cbcl/CBCL.mat"))["X"][:, ::every])

@@ -1,0 +1,46 @@
+"""A caller's arguments, checked, and a caller's array as row blocks."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nmfprep.blocks import Block, BlockMatrix, Floats, split
+from nmfprep.columns import Columns
+from nmfprep.errors import InputError
+from nmfprep.formats.arrays import Rows, as_rows
+from nmfprep.options.method import Choices
+
+BLOCK_BYTES = 64 * 2**20
+
+
+def fixed(name: str, value: Any) -> Any:
+    """Check a rank or an ε, which these functions do not choose for themselves."""
+    if isinstance(value, str) and value == "auto":
+        raise InputError(f"{name} = 'auto' is for `nmfprep run`. Give a number here.")
+    return getattr(Choices.checked(**{name: value}), name)
+
+
+def check_positive(columns: Columns) -> None:
+    if not columns.peaks.any():
+        raise InputError("The matrix has no positive entry, so there is nothing to factorise.")
+
+
+def as_blocks(M: Any) -> BlockMatrix:
+    rows = as_rows(M)
+    m, n = rows.shape
+    return BlockMatrix(
+        (m, n), [partial(_load, rows, part) for part in split(m, 1 + 8 * m * n // BLOCK_BYTES)]
+    )
+
+
+def _load(rows: Rows, part: slice) -> Block:
+    return Block(np.arange(part.start, part.stop), rows.read(part.start, part.stop))
+
+
+def map_rows(matrix: BlockMatrix, function: Any, width: int) -> Floats:
+    out = np.empty((matrix.shape[0], width))
+    for load in matrix.loaders:
+        rows, values = load()
+        out[rows[0] : rows[-1] + 1] = function(values)
+    return out

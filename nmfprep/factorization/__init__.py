@@ -1,0 +1,1 @@
+"""NMF over row blocks: search on a sample with A-HALS, then finish on every row with exact solves."""

@@ -1,0 +1,86 @@
+"""Exact nonnegative least squares for many right-hand sides, by Lawson and Hanson's active set."""
+
+import math
+
+import numpy as np
+
+from nmfprep.blocks import Floats
+from nmfprep.columns import reciprocal
+from nmfprep.compiled import kernel
+
+GAIN_TOLERANCE = 1e-14  # on the gradient, relative to the row's largest product
+DEPENDENT = 1e-14  # squared sine between a vector and the span of those in use
+
+
+def nnls(gram: Floats, products: Floats) -> Floats:
+    """For each row p of ``products`` (h, r), minimise ½ xᵀ gram x − pᵀx over x ≥ 0.
+
+    With ``gram = V Vᵀ`` and ``products = M Vᵀ`` that is the best U for M ≈ U V. An entry of
+    ``products`` that is −∞ holds its x at zero.
+    """
+    scale = reciprocal(np.sqrt(gram.diagonal()))
+    return _nnls(np.ascontiguousarray(gram * scale * scale[:, None]), np.ascontiguousarray(products), scale)
+
+
+@kernel
+def _nnls(H: Floats, products: Floats, scale: Floats) -> Floats:
+    h, r = products.shape
+    X = np.zeros((h, r))
+    # L is the Cholesky factor of H on the variables in use, with its diagonal inverted; L y = p.
+    L, used = np.zeros((r, r)), np.zeros(r, np.int64)
+    p, gain, y, x, z = np.zeros(r), np.zeros(r), np.zeros(r), np.zeros(r), np.zeros(r)
+    for row in range(h):
+        floor = 0.0
+        for k in range(r):
+            p[k] = gain[k] = products[row, k] * scale[k] if scale[k] > 0 else 0.0
+            floor = max(floor, GAIN_TOLERANCE * p[k])
+        size = 0
+        for _ in range(10 * r):
+            best, top = -1, floor
+            for k in range(r):
+                if gain[k] > top:
+                    best, top = k, gain[k]
+            if best < 0:
+                break
+            used[size], x[size], gain[best] = best, 0.0, 0.0
+            factored, size, moved = size, size + 1, False
+            while True:
+                for i in range(factored, size):
+                    pivot, rest = 1.0, p[used[i]]
+                    for j in range(i):
+                        total = H[used[i], used[j]]
+                        for t in range(j):
+                            total -= L[i, t] * L[j, t]
+                        L[i, j] = total * L[j, j]
+                        pivot -= L[i, j] * L[i, j]
+                        rest -= L[i, j] * y[j]
+                    L[i, i] = 1.0 / math.sqrt(max(pivot, DEPENDENT))
+                    y[i] = rest * L[i, i]
+                for i in range(size - 1, -1, -1):
+                    total = y[i]
+                    for j in range(i + 1, size):
+                        total -= L[j, i] * z[j]
+                    z[i] = total * L[i, i]
+                step, leaving = 1.0, -1
+                for i in range(size):
+                    if z[i] < 0 and x[i] <= step * (x[i] - z[i]):
+                        step, leaving = x[i] / (x[i] - z[i]), i
+                for i in range(size):
+                    x[i] = max(x[i] + step * (z[i] - x[i]), 0.0)
+                moved |= step > 0
+                if leaving < 0:
+                    break
+                factored, size = leaving, size - 1
+                for i in range(leaving, size):
+                    used[i], x[i] = used[i + 1], x[i + 1]
+            if moved:  # Otherwise the gain was round-off, and stays struck out.
+                for k in range(r):
+                    gain[k] = p[k]
+                for i in range(size):
+                    for k in range(r):
+                        gain[k] -= x[i] * H[used[i], k]
+                for i in range(size):
+                    gain[used[i]] = 0.0
+        for i in range(size):
+            X[row, used[i]] = x[i] * scale[used[i]]
+    return X

@@ -1,0 +1,101 @@
+"""The NMF stage: seeded starts on the row sample, the best of them finished on every row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from nmfprep.blocks import BlockMatrix, Executor, Floats
+from nmfprep.columns import Columns
+from nmfprep.errors import InputError
+from nmfprep.factorization import hals
+from nmfprep.factorization.coder import Coder, refit, sum_products
+from nmfprep.factorization.sample import Sample
+from nmfprep.options.method import Search
+
+# After compression, this share of `max_iter` is spent again on the sample's own values.
+UNCOMPRESSED_SHARE = 0.05
+# A pass costs as much as many iterations on the sample, so it must gain this many times `tol` to be repeated.
+PASS_GAIN = 100
+# The larger the matrix, the fewer passes: together they read about PASS_BUDGET entries.
+PASS_BUDGET, MIN_PASSES, MAX_PASSES = 10**9, 2, 30
+
+
+@dataclass(frozen=True)
+class Found:
+    """The outcome of a search."""
+
+    coder: Coder  # of the best start
+    start_errors: Floats  # (starts,) on the sample
+    start_factors: Floats  # (starts, r, n) each start's V
+
+
+def check_rank(rank: int, shape: tuple[int, int]) -> None:
+    if rank > min(shape):
+        raise InputError(
+            f"rank = {rank} is impossible for a {shape[0]} × {shape[1]} matrix: at most {min(shape)}."
+        )
+
+
+def factorize(
+    matrix: BlockMatrix, columns: Columns, rank: int, search: Search, transform: sparse.sparray | None = None
+) -> Found:
+    """Factorise M, or M T for a sparse ``transform`` T."""
+    X = Sample.of(columns.sample if transform is None else np.ascontiguousarray(columns.sample @ transform))
+    small = X.compressed(rank)
+    errors, factors = run_starts(small, rank, search, matrix.executor)
+    V = factors[best_start(errors)]
+    if small is not X:
+        brief = search.model_copy(update={"max_iter": max(1, int(UNCOMPRESSED_SHARE * search.max_iter))})
+        V = hals.iterate(X, Coder.of(V)(X.coordinates).T, V, brief).V
+    coder = finish(matrix, columns, V, search, transform=transform, label="NMF")
+    return Found(coder, errors, factors)
+
+
+def run_starts(X: Sample, rank: int, search: Search, executor: Executor) -> tuple[Floats, Floats]:
+    """Each start's error and V, one task per start."""
+    results = executor.map(_run_start, range(search.starts), X, rank, search, label="NMF starts")
+    errors, factors = zip(*results, strict=True)
+    return np.array(errors), np.array(factors)
+
+
+def _run_start(start: int, X: Sample, rank: int, search: Search) -> tuple[float, Floats]:
+    _, V, error = hals.iterate(X, *hals.random_start(X, rank, search.seed, start), search)
+    return error, V
+
+
+def best_start(errors: Floats) -> int:
+    """The first start that ties with the best, so that round-off does not choose among equals."""
+    return int(np.argmax(errors**2 <= errors.min() ** 2 * (1 + 1e-9) + 100 * hals.EXACT))
+
+
+def finish(
+    matrix: BlockMatrix,
+    columns: Columns,
+    V: Floats,
+    search: Search,
+    *,
+    transform: sparse.sparray | None = None,
+    support: Coder | None = None,
+    label: str,
+) -> Coder:
+    """Carry a V found on the sample over to all rows, by alternating exact solves, one pass each."""
+    if columns.sample_is_whole:
+        return Coder.of(V, transform, support)
+    kept = slice(None) if transform is None else abs(transform).sum(axis=0) > 0
+    energy = float((columns.norms[kept] ** 2).sum())
+    passes = min(
+        search.max_iter,
+        int(np.clip(PASS_BUDGET / np.prod(matrix.shape, dtype=float), MIN_PASSES, MAX_PASSES)),
+    )
+    for step in range(passes):
+        UtU, UtX = sum_products(matrix, Coder.of(V, transform, support), f"{label}: pass {step + 1}")
+        UtX = UtX if transform is None else UtX @ transform
+        before, new = hals.relative_error(energy, UtU, UtX, V), refit(UtU, UtX)
+        V = np.where(new.any(axis=1, keepdims=True), new, V)
+        if (
+            search.tol
+            and before - hals.relative_error(energy, UtU, UtX, new) <= PASS_GAIN * search.tol * before
+        ):
+            break
+    return Coder.of(V, transform, support)

@@ -1,0 +1,73 @@
+"""What is computed."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from nmfprep.options.base import Options, option
+
+
+def _whole(value: Any) -> Any:
+    """Take NumPy's integers, and refuse True, which pydantic would read as 1."""
+    if isinstance(value, bool):
+        raise ValueError("should be a whole number")
+    return value.__index__() if hasattr(value, "__index__") and not getattr(value, "ndim", 0) else value
+
+
+def _count_or_indices(value: Any) -> Any:
+    if isinstance(value, str) and "," in value:
+        return value.strip(", ").split(",")
+    if hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1):
+        return [_whole(index.item() if hasattr(index, "item") else index) for index in value]
+    return _whole(value)
+
+
+Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+Index = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
+Share = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False)]
+Subset = Annotated[
+    Count | Annotated[list[Index], Field(min_length=1)] | None, BeforeValidator(_count_or_indices)
+]
+
+
+class Subtraction(Options):
+    """How the column QPs are posed and solved, but for ε."""
+
+    alpha: Share = option(1.0, "How much of the optimal combination is subtracted: P = M (I − αB).", "A")
+    subset: Subset = option(
+        None, "Subtract only K columns, or only those listed (0,5,9). For very many columns.", "K"
+    )
+    subset_method: Literal["spa", "qr"] = option(
+        "spa", "How the K columns are chosen: by large volume (spa), or as the best basis (qr)."
+    )
+    solver: Literal["auto", "daqp", "osqp"] = option(
+        "auto", "The QP solver that is tried first. Every answer is checked, whichever gave it."
+    )
+
+
+class Search(Options):
+    """How the factorisation is searched for."""
+
+    starts: Count = option(10, "Random starts of the NMF; the best is kept.", "N")
+    max_iter: Count = option(1000, "The most iterations of each start.", "N")
+    tol: Share = option(
+        1e-6, "Stop when an iteration lowers the error by less than this share. 0 never stops early.", "T"
+    )
+    seed: Index = option(0, "Seed of the starts.", "S")
+    extrapolate: bool = option(True, "Accelerate A-HALS by extrapolation. Off is the paper's own schedule.")
+
+
+class Choices(Options):
+    """The settings that can be chosen from the data."""
+
+    rank: Count | Literal["auto"] = option("auto", "How many materials to find.", "R|auto")
+    epsilon: Share | Literal["auto"] = option(
+        "auto", "How far below zero P may go, as a share of each column's peak.", "E|auto"
+    )
+    refine: Literal["auto", "on", "off"] = option(
+        "auto", "Take each spectrum from its purest pixels; auto does so where the data supports it."
+    )
+
+
+class Method(Search, Subtraction, Choices):
+    """What is computed."""

@@ -1,0 +1,167 @@
+"""The working-set algorithm: solve every column on a shared pool of rows, scan, add what was broken, repeat."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices, split
+from nmfprep.columns import Columns, sampled
+from nmfprep.errors import CertificateError
+from nmfprep.options.method import Subtraction
+from nmfprep.preprocessing import scan
+from nmfprep.preprocessing.certificate import MAX_VIOLATION, stack
+from nmfprep.preprocessing.gram import Gram
+from nmfprep.preprocessing.problem import NOTHING, ROW_TOLERANCE, Answer, Batch, Pool
+from nmfprep.preprocessing.solvers import solve_batch
+
+POOL_ALL_ROWS = 1024  # a matrix with no more rows is pooled whole, and takes one round
+POOL_SEED_ROWS = 256
+ROWS_PER_SCAN = 8  # brought back for each column
+SAMPLE_ROUNDS = 2  # scans of the sample, where that is far cheaper than a pass
+MAX_ROUNDS = 200
+MAX_ROW_BOOST = 1e6
+BATCH_BYTES = 4 * 2**20
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state between two rounds, and after the last."""
+
+    rounds: int
+    pool: Block
+    answers: list[Answer]  # (n,)
+    unfinished: Flags  # (n,)
+    violation: Floats  # (n,) these four are final for a finished column
+    optimality: Floats
+    squares: Floats
+    zeros: Indices
+    rescued: Flags
+
+
+def begin(columns: Columns, warm: Progress | None = None) -> Progress:
+    """The state before the first round, with the working sets of an earlier solve if there is one."""
+    n, m = len(columns.norms), columns.row_count
+    if warm is None:
+        seed = sampled(columns.sample_rows, 1 if m <= POOL_ALL_ROWS else POOL_SEED_ROWS / m)
+        pool = Block(columns.sample_rows, columns.sample)
+        pool, answers = pool if seed.all() else Block(pool.rows[seed], pool.values[seed]), [NOTHING] * n
+    else:
+        pool, answers = warm.pool, warm.answers
+    return Progress(
+        0,
+        pool,
+        answers,
+        columns.norms > 0,
+        np.zeros(n),
+        np.zeros(n),
+        np.zeros(n),
+        np.full(n, m),
+        np.zeros(n, bool),
+    )
+
+
+def weights(answers: list[Answer], targets: Indices, columns: Columns, gram: Gram) -> sparse.csr_array:
+    """Bᵀ for the given targets, for M as given."""
+    index = gram.subset[gram.candidates]
+    unit = stack([answers[i].support for i in targets], [answers[i].weights for i in targets], len(index))
+    places = index[unit.indices]
+    values = unit.data * np.repeat(columns.norms[targets], np.diff(unit.indptr)) / columns.norms[places]
+    return sparse.csr_array((values, places, unit.indptr), shape=(len(targets), len(columns.norms)))
+
+
+def pose(
+    state: Progress, targets: Indices, columns: Columns, gram: Gram, epsilon: float, slots: int
+) -> tuple[Pool, list[Batch]]:
+    """The targets' QPs over the pool's rows, in batches."""
+    scale, chosen = columns.unit_scale, gram.candidates
+    index = gram.subset[chosen]
+    rows = state.pool.values.take(index, axis=1)
+    rows *= scale[index]
+    # A dim row needs a huge multiplier. Brightening it keeps the KKT system well scaled and is only stricter.
+    dimmest_peak = (columns.peaks * scale)[index].min()
+    boost = dimmest_peak / rows.max(axis=1).clip(dimmest_peak / MAX_ROW_BOOST, dimmest_peak)
+    rows *= boost[:, None]
+    whole = len(index) == len(scale)
+    pool = Pool(gram.cosines if whole else gram.cosines[chosen].take(index, axis=1), rows)
+    count = max(1 if slots == 1 else 8 * slots, 8 * len(targets) * sum(rows.shape) // BATCH_BYTES)
+    batches = []
+    for part in split(len(targets), count):
+        own = targets[part]
+        allowed = own[:, None] != index
+        if epsilon == 0:
+            allowed &= ~gram.blocked.T[own][:, chosen]
+        bounds = np.ascontiguousarray(state.pool.values.T[own]) / columns.peaks[own, None] + epsilon
+        bounds *= boost
+        cosines = gram.cosines.T[own].take(chosen, axis=1)
+        peaks = columns.peaks[own] * scale[own]
+        batches.append(Batch(own, cosines, allowed, bounds, peaks, [state.answers[i] for i in own]))
+    return pool, batches
+
+
+def solve_columns(
+    matrix: BlockMatrix,
+    columns: Columns,
+    gram: Gram,
+    state: Progress,
+    epsilon: float,
+    options: Subtraction,
+    checkpoint: Callable[[Progress], None] = lambda state: None,
+) -> Progress:
+    """Run rounds from ``state`` until a scan of all rows has certified every column."""
+    sample = BlockMatrix(columns.sample.shape, [partial(Block, columns.sample_rows, columns.sample)])
+    while state.unfinished.any():
+        targets = np.flatnonzero(state.unfinished)
+        if state.rounds == MAX_ROUNDS:
+            raise CertificateError(
+                f"Column {targets[0]} could not be certified: after {MAX_ROUNDS} rounds it still breaks a row by "
+                f"{state.violation[targets[0]]:.1e} of its peak. Try a slightly larger ε, or drop that column."
+            )
+        label = f"round {state.rounds + 1}"
+        pool, batches = pose(state, targets, columns, gram, epsilon, matrix.executor.slots)
+        solved = list(
+            matrix.executor.map(solve_batch, batches, pool, options.solver, label=f"{label}: column QPs")
+        )
+        answers = list(state.answers)
+        for i, answer in zip(targets, (a for batch in solved for a in batch.answers), strict=True):
+            answers[i] = answer
+
+        rehearsal = state.rounds < SAMPLE_ROUNDS and 4 * len(columns.sample) < columns.row_count
+        keep = 1 if len(state.pool.rows) == columns.row_count else ROWS_PER_SCAN
+        B = weights(answers, targets, columns, gram)
+        request = scan.Request(
+            targets, B, columns.peaks[targets], epsilon, options.alpha, ROW_TOLERANCE, keep
+        )
+        seen = (sample if rehearsal else matrix).reduce(
+            scan.scan, scan.merge, request, label=f"{label}: scan"
+        )
+
+        new = ~np.isin(seen.found.rows, state.pool.rows)
+        if new.any():
+            grown = (
+                np.concatenate((old, found[new])) for old, found in zip(state.pool, seen.found, strict=True)
+            )
+            state = replace(state, pool=Block(*grown))
+        state = replace(
+            state,
+            rounds=state.rounds + 1,
+            answers=answers,
+            unfinished=_put(state.unfinished, targets, rehearsal | (seen.violation > MAX_VIOLATION)),
+            violation=_put(state.violation, targets, seen.violation),
+            optimality=_put(
+                state.optimality, targets, np.concatenate([batch.optimality for batch in solved])
+            ),
+            rescued=_put(state.rescued, targets, np.concatenate([batch.rescued for batch in solved])),
+            squares=_put(state.squares, targets, seen.squares),
+            zeros=_put(state.zeros, targets, seen.zeros),
+        )
+        checkpoint(state)
+    return state
+
+
+def _put(array: np.ndarray, places: Indices, values: np.ndarray) -> np.ndarray:
+    array = array.copy()
+    array[places] = values
+    return array

@@ -1,0 +1,47 @@
+"""The spectral radius of a sparse nonnegative matrix, without dense eigenvalues."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+ACCURACY = 1e-12  # relative to ρ
+POWER_STEPS, NODA_STEPS = 1000, 100
+TINY = 1e-150  # keeps every entry of an iterate positive
+
+
+def spectral_radius(B: sparse.sparray) -> float:
+    """ρ(B) for a nonnegative B with a zero diagonal: the largest Perron root of its irreducible blocks."""
+    B = sparse.csr_array(B)
+    _, labels = connected_components(B, connection="strong")
+    cycles = (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1))
+    return max((_perron_root(B[nodes][:, nodes]) for nodes in cycles), default=0.0)
+
+
+def _perron_root(B: sparse.csr_array) -> float:
+    """For any x > 0, the least and greatest of Bx / x bracket the root (Collatz and Wielandt)."""
+    x = np.ones(B.shape[0])
+    for _ in range(min(POWER_STEPS, len(x))):  # A small block is cheaper to factorise.
+        y = B @ x
+        ratios = y / x
+        upper = ratios.max()
+        if upper - ratios.min() <= ACCURACY * upper:
+            return float(upper)
+        # The shift damps the rotation of a periodic B.
+        x = (y / (y.sum() / x.sum()) + 0.25 * x).clip(TINY)
+        x /= x.max()
+    # Cubes have many eigenvalues near ρ. Noda's inverse iteration lowers the upper bound quadratically.
+    identity = sparse.eye_array(len(x), format="csr")
+    upper = (B @ x / x).max()
+    for _ in range(NODA_STEPS):
+        try:
+            y = splu((upper * identity - B).tocsc()).solve(x)
+        except RuntimeError:  # Exactly singular: the bound is the root.
+            break
+        if not (y > 0).all():
+            break
+        steps = x / y
+        upper, x = upper - steps.min(), (y / y.max()).clip(TINY)
+        if np.ptp(steps) <= ACCURACY * upper or steps.min() <= np.spacing(upper):
+            break
+    return float(upper)
