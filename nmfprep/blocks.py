@@ -65,22 +65,30 @@ class BlockMatrix:
 
     def reduce(self, chunk: Callable[..., T], combine: Callable[[T, T], T], *shared: Any, label: str) -> T:
         """One pass: ``combine`` the values of ``chunk(block, *shared)`` over all nonempty blocks, in order."""
-        parts = split(len(self.loaders), max(TASKS_PER_PASS, 4 * self.executor.slots))
-        groups = [self.loaders[part] for part in parts]
-        partial = self.executor.map(_reduce_group, groups, chunk, combine, *shared, label=label)
-        return reduce(combine, (result for results in partial for result in results))
+        return reduce_blocks(self.executor, self.loaders, chunk, combine, *shared, label=label)
 
 
-def _reduce_group(
-    loaders: Sequence[Callable[[], Block]],
+def reduce_blocks(
+    executor: Executor,
+    loaders: Sequence[Callable[[], Any]],
     chunk: Callable[..., T],
     combine: Callable[[T, T], T],
     *shared: Any,
+    label: str,
+) -> T:
+    """Each task combines a run of blocks, and the driver combines the tasks' results as they arrive."""
+    groups = [loaders[part] for part in split(len(loaders), max(TASKS_PER_PASS, 4 * executor.slots))]
+    partial = executor.map(_reduce_group, groups, chunk, combine, *shared, label=label)
+    return reduce(combine, (result for results in partial for result in results))
+
+
+def _reduce_group(
+    loaders: Sequence[Callable[[], Any]], chunk: Callable[..., T], combine: Callable[[T, T], T], *shared: Any
 ) -> list[T]:
     total: list[T] = []
     for load in loaders:
         block = load()
-        if len(block.rows):
+        if block.values.size:
             result = chunk(block, *shared)
             total = [combine(total[0], result) if total else result]
     return total

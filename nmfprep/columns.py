@@ -31,6 +31,12 @@ class Columns:
     def sample_is_whole(self) -> bool:
         return len(self.sample) == self.row_count
 
+    def thinned(self, count: int) -> Floats:
+        """About ``count`` rows of the sample."""
+        if count >= len(self.sample):
+            return self.sample
+        return self.sample[sampled(self.sample_rows, count / self.row_count)]
+
     @property
     def unit_scale(self) -> Floats:
         """The factors that give each column unit norm, and 0 for a zero column."""

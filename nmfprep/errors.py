@@ -9,6 +9,10 @@ class InputError(NmfprepError, ValueError):
     """The data or the options are at fault, so trying again cannot help. The command exits 2."""
 
 
+class BusyError(InputError):
+    """Another run holds the store."""
+
+
 class CertificateError(NmfprepError):
     """No solver gave a column an answer that passes the feasibility and optimality checks."""
 
@@ -19,6 +23,10 @@ class ClusterError(NmfprepError):
 
 class StoreError(NmfprepError):
     """The store could not be written or read. The run can be resumed."""
+
+
+class DamageError(NmfprepError):
+    """Something in the store is missing, or is not what was written."""
 
 
 class NmfprepWarning(UserWarning):

@@ -41,26 +41,31 @@ class Progress:
     rescued: Flags
 
 
+def seed_pool(columns: Columns) -> Block:
+    m = columns.row_count
+    seed = sampled(columns.sample_rows, 1 if m <= POOL_ALL_ROWS else POOL_SEED_ROWS / m)
+    everything = Block(columns.sample_rows, columns.sample)
+    return everything if seed.all() else Block(everything.rows[seed], everything.values[seed])
+
+
 def begin(columns: Columns, warm: Progress | None = None) -> Progress:
     """The state before the first round, with the working sets of an earlier solve if there is one."""
-    n, m = len(columns.norms), columns.row_count
-    if warm is None:
-        seed = sampled(columns.sample_rows, 1 if m <= POOL_ALL_ROWS else POOL_SEED_ROWS / m)
-        pool = Block(columns.sample_rows, columns.sample)
-        pool, answers = pool if seed.all() else Block(pool.rows[seed], pool.values[seed]), [NOTHING] * n
-    else:
-        pool, answers = warm.pool, warm.answers
+    n = len(columns.norms)
+    pool, answers = (seed_pool(columns), [NOTHING] * n) if warm is None else (warm.pool, warm.answers)
+    zeros = np.full(n, columns.row_count)
     return Progress(
-        0,
-        pool,
-        answers,
-        columns.norms > 0,
-        np.zeros(n),
-        np.zeros(n),
-        np.zeros(n),
-        np.full(n, m),
-        np.zeros(n, bool),
+        0, pool, answers, columns.norms > 0, np.zeros(n), np.zeros(n), np.zeros(n), zeros, np.zeros(n, bool)
     )
+
+
+def multipliers(state: Progress, columns: Columns, gram: Gram, positions: int) -> sparse.csc_array:
+    """Λ, (positions, n): each column's multipliers by the row's position in the input, without the boost."""
+    index = gram.subset[gram.candidates]
+    boost = row_boost(state.pool.values[:, index] / columns.norms[index], columns, gram)
+    places = [state.pool.rows[answer.active_rows] for answer in state.answers]
+    return stack(
+        places, [answer.multipliers * boost[answer.active_rows] for answer in state.answers], positions
+    ).T
 
 
 def weights(answers: list[Answer], targets: Indices, columns: Columns, gram: Gram) -> sparse.csr_array:
@@ -72,6 +77,13 @@ def weights(answers: list[Answer], targets: Indices, columns: Columns, gram: Gra
     return sparse.csr_array((values, places, unit.indptr), shape=(len(targets), len(columns.norms)))
 
 
+def row_boost(rows: Floats, columns: Columns, gram: Gram) -> Floats:
+    """A dim row needs a huge multiplier. Brightening it keeps the KKT system well scaled, and is only stricter."""
+    index = gram.subset[gram.candidates]
+    peak = (columns.peaks[index] / columns.norms[index]).min(initial=1.0)
+    return peak / rows.max(axis=1, initial=0.0).clip(peak / MAX_ROW_BOOST, peak)
+
+
 def pose(
     state: Progress, targets: Indices, columns: Columns, gram: Gram, epsilon: float, slots: int
 ) -> tuple[Pool, list[Batch]]:
@@ -80,9 +92,7 @@ def pose(
     index = gram.subset[chosen]
     rows = state.pool.values.take(index, axis=1)
     rows *= scale[index]
-    # A dim row needs a huge multiplier. Brightening it keeps the KKT system well scaled and is only stricter.
-    dimmest_peak = (columns.peaks * scale)[index].min()
-    boost = dimmest_peak / rows.max(axis=1).clip(dimmest_peak / MAX_ROW_BOOST, dimmest_peak)
+    boost = row_boost(rows, columns, gram)
     rows *= boost[:, None]
     whole = len(index) == len(scale)
     pool = Pool(gram.cosines if whole else gram.cosines[chosen].take(index, axis=1), rows)

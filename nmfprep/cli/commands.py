@@ -1,0 +1,114 @@
+"""One function per command. Each imports what it needs, so that none pays for another's libraries."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from nmfprep.cli.flags import from_flags
+from nmfprep.cli.terminal import print_json, print_rows, print_summary, showing_progress
+from nmfprep.errors import InputError
+from nmfprep.options.compute import Compute
+from nmfprep.options.method import Method, Search, Subtraction
+from nmfprep.options.reading import Reading
+from nmfprep.options.scoring import Scoring
+
+
+def run(arguments: Namespace) -> None:
+    from nmfprep.cli.running import carry_out
+    from nmfprep.pipeline.job import Job
+
+    job = Job(
+        arguments.input,
+        arguments.output,
+        arguments.command,
+        from_flags(Method, arguments),
+        from_flags(Reading, arguments),
+        from_flags(Compute, arguments),
+        from_flags(Scoring, arguments),
+        arguments.overwrite,
+        getattr(arguments, "spectra", None),
+    )
+    summary = carry_out(job, use_prefect=not arguments.no_prefect)
+    (print_json if arguments.json else print_summary)(summary)
+
+
+preprocess = apply = run
+
+
+def demo(arguments: Namespace) -> None:
+    from nmfprep.cli.demo import run_demo
+
+    compute = from_flags(Compute, arguments)
+    run_demo(
+        arguments.output,
+        compute,
+        arguments.overwrite,
+        use_prefect=not arguments.no_prefect,
+        as_json=arguments.json,
+    )
+
+
+def inspect(arguments: Namespace) -> None:
+    from nmfprep.formats.opening import open_source
+    from nmfprep.formats.summary import summarize, summary_rows, survey_file
+
+    reading = from_flags(Reading, arguments)
+    source = open_source(arguments.input, reading)
+    summary = summarize(source, survey_file(source, reading))
+    print_json(summary) if arguments.json else print_rows(summary_rows(summary))
+
+
+def verify(arguments: Namespace) -> int:
+    from nmfprep.pipeline.verify import verify_store
+
+    with showing_progress() as on_progress:
+        findings = verify_store(arguments.store, from_flags(Compute, arguments), on_progress)
+    sound = all(finding.passed for finding in findings)
+    if arguments.json:
+        print_json({"sound": sound, "checks": [finding._asdict() for finding in findings]})
+    else:
+        rows = [(name, f"{'ok' if passed else 'FAILED'}: {detail}") for name, passed, detail in findings]
+        print_rows([*rows, ("Verdict", "sound" if sound else "NOT SOUND")])
+    return 0 if sound else 1
+
+
+def report(arguments: Namespace) -> None:
+    from nmfprep.report.page import write_report
+
+    print(write_report(arguments.store, arguments.output, from_flags(Scoring, arguments)))
+
+
+def export(arguments: Namespace) -> None:
+    from nmfprep.formats.export import export as write_files
+    from nmfprep.store.result import open_result
+
+    formats = [name.strip().lower() for name in arguments.format.split(",") if name.strip()]
+    for path in write_files(
+        open_result(arguments.store), Path(arguments.output), formats, arguments.overwrite
+    ):
+        print(path)
+
+
+def compare(arguments: Namespace) -> None:
+    from nmfprep.api.arguments import fixed
+    from nmfprep.cli.compare import compare as print_comparison
+
+    print_comparison(
+        arguments.input,
+        rank=fixed("rank", arguments.rank),
+        epsilons=[fixed("epsilon", text.strip()) for text in arguments.epsilon.split(",")],
+        reading=from_flags(Reading, arguments),
+        subtraction=from_flags(Subtraction, arguments),
+        search=from_flags(Search, arguments),
+        as_json=arguments.json,
+        csv=arguments.csv and Path(arguments.csv),
+        picture=arguments.picture and Path(arguments.picture),
+        image_shape=arguments.image_shape and _image_shape(arguments.image_shape),
+    )
+
+
+def _image_shape(text: str) -> Any:
+    if not (match := re.fullmatch(r"\s*([0-9]{1,9})\s*[x×,]\s*([0-9]{1,9})\s*", text.lower())):
+        raise InputError(f"--image-shape {text!r} should be a height and a width, such as 19x19.")
+    return int(match[1]), int(match[2])

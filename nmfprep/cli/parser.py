@@ -1,0 +1,108 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+
+import nmfprep
+from nmfprep.cli.flags import add_flags
+from nmfprep.options.compute import Compute
+from nmfprep.options.method import Method, Search, Subtraction
+from nmfprep.options.reading import Reading
+from nmfprep.options.scoring import Scoring
+
+INPUT = "A cube or matrix, as a path or URL: ENVI, GeoTIFF, HDF5, NetCDF, zarr, NumPy, MATLAB, CSV or images."
+STORE = "A finished run."
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Abbreviations are off: a new flag would break every script that had abbreviated an old one.
+    parser = argparse.ArgumentParser(
+        prog="nmfprep",
+        description="Split a hyperspectral cube, or any nonnegative matrix, into materials and maps.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"nmfprep {nmfprep.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, *, json: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub._negative_number_matcher = re.compile(r"-\.?\d")  # So that `--nodata -3.4e38` is a value.
+        if json:
+            sub.add_argument("--json", action="store_true", help="Print one JSON object on stdout.")
+        return sub
+
+    def running(sub: argparse.ArgumentParser, default_output: str | None = None) -> None:
+        text = "The store to write, as a path or URL." + (
+            f" Default: {default_output}." if default_output else ""
+        )
+        sub.add_argument(
+            "-o",
+            "--output",
+            metavar="OUT.zarr",
+            required=not default_output,
+            default=default_output,
+            help=text,
+        )
+        sub.add_argument(
+            "--overwrite", action="store_true", help="Replace a finished result of other input or settings."
+        )
+        sub.add_argument("--no-prefect", action="store_true", help="Run the same stages directly.")
+
+    for name, summary in (
+        ("run", "Unmix a cube or factorise a matrix. The same command resumes an unfinished run."),
+        ("preprocess", "Stop after the column QPs. A later run goes on from there."),
+    ):
+        sub = command(name, summary)
+        sub.add_argument("input", metavar="INPUT", help=INPUT)
+        running(sub)
+        add_flags(sub, Method, Reading, Compute, Scoring)
+
+    sub = command("apply", "Map a finished run's materials in a new scene.")
+    sub.add_argument("spectra", metavar="RUN.zarr", help=STORE)
+    sub.add_argument("input", metavar="NEW", help="A cube with the same bands.")
+    running(sub)
+    add_flags(sub, Reading, Compute)
+
+    sub = command(
+        "demo", "Unmix a generated scene, and say how close the result comes to its known materials."
+    )
+    running(sub, "demo.zarr")
+    add_flags(sub, Compute)
+
+    sub = command("inspect", "Show how a file will be read, and what will be masked.")
+    sub.add_argument("input", metavar="INPUT", help=INPUT)
+    add_flags(sub, Reading)
+
+    sub = command("verify", "Recheck a finished run against its stored input. Exits 0 only if it is sound.")
+    sub.add_argument("store", metavar="OUT.zarr", help=STORE)
+    add_flags(sub, Compute)
+
+    sub = command("report", "Write a run as one self-contained HTML page.", json=False)
+    sub.add_argument("store", metavar="OUT.zarr", help=STORE)
+    sub.add_argument("-o", "--output", metavar="PAGE.html", help="Default: the store's name with .html.")
+    add_flags(sub, Scoring)
+
+    sub = command("export", "Write a run's maps and spectra for other tools.", json=False)
+    sub.add_argument("store", metavar="OUT.zarr", help=STORE)
+    sub.add_argument("-o", "--output", metavar="FOLDER", required=True, help="Where the files go.")
+    sub.add_argument(
+        "--format",
+        metavar="NAMES",
+        default="",
+        help="Some of geotiff,envi,csv,sli,netcdf,mat. Default: all that suit.",
+    )
+    sub.add_argument("--overwrite", action="store_true", help="Replace files that exist.")
+
+    sub = command(
+        "compare", "Print the paper's table: SVD, NMF, Pre-NMF and sparse NMF from the same starts."
+    )
+    sub.add_argument("input", metavar="INPUT", help=INPUT)
+    sub.add_argument("--rank", metavar="R", required=True, help="How many components.")
+    sub.add_argument(
+        "--epsilon", metavar="E,E,...", default="0,0.05,0.1", help="The values of ε. Default: 0,0.05,0.1."
+    )
+    sub.add_argument("--csv", metavar="FILE", help="Also write the table as CSV.")
+    sub.add_argument("--picture", metavar="FILE.png", help="Also draw the basis images.")
+    sub.add_argument("--image-shape", metavar="HxW", help="The image that each column of a matrix holds.")
+    add_flags(sub, Subtraction, Search, Reading)
+    return parser

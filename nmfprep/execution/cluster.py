@@ -1,0 +1,133 @@
+"""Opening a Dask cluster, and checking it before any work is sent."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster
+
+import nmfprep
+from nmfprep.budget import machine_memory
+from nmfprep.errors import ClusterError, InputError
+from nmfprep.execution.cluster_file import ClusterFile
+from nmfprep.execution.dask_executor import DaskExecutor, workers_of
+from nmfprep.execution.resources import Probe, Resources, task_memory
+
+PROBE_SECONDS = 120.0  # includes importing nmfprep, perhaps from a slow shared file system
+
+Opened = Iterator[tuple[Client, float]]  # the client, and how long to wait for a worker
+
+
+def _patience() -> float:
+    """Dask's own connection timeout, 30 s unless configured, also bounds the wait for workers."""
+    return dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+
+
+@contextmanager
+def local(workers: int, memory_limit: int, dashboard: bool) -> Opened:
+    """Single-threaded worker processes on loopback."""
+    # Dask's defaults hand every freed block back to the system, and faulting the pages in again costs more
+    # than the arithmetic. Its sampling profiler would interrupt every task a hundred times a second.
+    allocator = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    environment = {**dask.config.get("distributed.nanny.pre-spawn-environ"), **allocator}
+    settings = {
+        "distributed.nanny.pre-spawn-environ": environment,
+        "distributed.worker.profile.enabled": False,
+    }
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=memory_limit,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": dashboard},
+            silence_logs=logging.CRITICAL,
+            preload=["nmfprep.execution.preload"],
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client, _patience()
+
+
+@contextmanager
+def running(address: str) -> Opened:
+    """Someone else's scheduler: we only ever close our connection. TLS comes from Dask's configuration."""
+    try:
+        client = Client(address, set_as_default=False)
+    except OSError as error:
+        raise ClusterError(f"No Dask scheduler answers at {address}: {error}.") from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"--cluster {address} cannot be used: {error}") from None
+    with client:
+        yield client, _patience()
+
+
+@contextmanager
+def described(file: ClusterFile) -> Opened:
+    try:
+        cluster = file.load_class()(**file.cluster_kwargs)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{file.cluster_class} refused its cluster_kwargs: {error}") from None
+    except Exception as error:
+        raise ClusterError(f"{file.cluster_class} did not start: {error}") from error
+    with cluster, Client(cluster, set_as_default=False) as client:
+        if file.adapt_kwargs is not None:
+            # The checks need a worker to ask, and the driver's steps between passes would idle it away.
+            cluster.adapt(**{**file.adapt_kwargs, "minimum": max(1, file.adapt_kwargs.get("minimum", 1))})
+        yield client, file.wait_seconds
+
+
+def checked(client: Client, patience: float, probe: Probe) -> Resources:
+    """Make sure that there are workers, that they run this nmfprep, and that ``probe`` is content on each."""
+    address = client.scheduler.address
+    try:
+        client.wait_for_workers(1, timeout=patience)
+    except TimeoutError:
+        raise ClusterError(
+            f"The scheduler at {address} has no workers, and none came in {patience:g} s."
+        ) from None
+
+    # Defined here so that it is pickled whole, and runs where nmfprep is not installed.
+    def version() -> str | None:
+        try:
+            return __import__("nmfprep").__version__
+        except ImportError:
+            return None
+
+    for worker, theirs in _on_every_worker(client, version).items():
+        if theirs != nmfprep.__version__:
+            has = f"has nmfprep {theirs}" if theirs else "does not have nmfprep installed"
+            raise ClusterError(
+                f"The worker {worker} {has}. Install nmfprep {nmfprep.__version__} there, as here."
+            )
+    for worker, complaint in _on_every_worker(client, probe).items():
+        if complaint:
+            raise ClusterError(f"The worker {worker} {complaint}")
+
+    workers = workers_of(client).values()
+    if not workers:
+        raise ClusterError(f"The workers of {address} left while they were being checked.")
+    memory = min(task_memory(w["memory_limit"] or machine_memory(), w["nthreads"]) for w in workers)
+    has_dashboard = "dashboard" in client.scheduler_info().get("services", {})
+    description = f"{len(workers)} Dask worker{'s' * (len(workers) > 1)} at {address}"
+    return Resources(
+        DaskExecutor(client, patience), memory, description, client.dashboard_link if has_dashboard else None
+    )
+
+
+def _on_every_worker(client: Client, function: Any) -> dict[str, Any]:
+    async def ask() -> dict[str, Any]:
+        return await asyncio.wait_for(client.run(function), PROBE_SECONDS)
+
+    try:
+        return client.sync(ask)
+    except TimeoutError:
+        raise ClusterError(f"A worker did not answer its check within {PROBE_SECONDS:g} s.") from None
+    except OSError as error:
+        raise ClusterError(f"A worker was lost during its check: {error}") from error

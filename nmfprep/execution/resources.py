@@ -1,0 +1,95 @@
+"""From the options to somewhere to run. Dask is imported only if it is used."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from nmfprep.blocks import Executor, Serial
+from nmfprep.budget import machine_memory, size_text
+from nmfprep.errors import InputError
+from nmfprep.execution.cluster_file import is_address, read_cluster_file
+from nmfprep.formats.urls import refuse_credentials
+from nmfprep.options.compute import Compute, memory_bytes
+
+WORKER_BASE = 250 * 10**6  # a worker's resident size before any data: Python, Dask, SciPy and compiled code
+USABLE_SHARE = 0.8  # of its limit, at which Dask pauses a worker
+MIN_TASK_MEMORY = 64 * 10**6
+DEFAULT_WORKER_MEMORY = 10**9  # the least that a worker gets when their number is ours to choose
+# Beyond a few, a local worker is started only for this much data, as float64.
+FEW_WORKERS, BYTES_PER_WORKER = 4, 256 * 10**6
+
+Probe = Callable[[], str | None]  # run on each worker; returns a complaint, or None
+
+
+@dataclass(frozen=True)
+class Resources:
+    executor: Executor
+    task_memory: int  # bytes that one task may use
+    description: str
+    dashboard: str | None = None
+
+
+def task_memory(limit: int, threads: int = 1) -> int:
+    """What is left for each of a worker's tasks, or a refusal if that is next to nothing."""
+    left = int(USABLE_SHARE * limit - WORKER_BASE) // threads
+    if left < MIN_TASK_MEMORY:
+        needed = (WORKER_BASE + threads * MIN_TASK_MEMORY) / USABLE_SHARE
+        raise InputError(
+            f"A worker with {threads} thread(s) needs at least {size_text(needed)} of memory, "
+            f"but its limit is {size_text(limit)}. Raise --memory-limit."
+        )
+    return left
+
+
+def local_plan(compute: Compute, data_bytes: int) -> tuple[int, int]:
+    """How many local workers, and the memory limit of each."""
+    limit = compute.memory_limit and memory_bytes(compute.memory_limit)
+    workers = compute.workers
+    if workers is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        fitting = machine_memory() // (limit or DEFAULT_WORKER_MEMORY)
+        workers = max(1, min(cores, fitting, max(FEW_WORKERS, data_bytes // BYTES_PER_WORKER)))
+    return workers, limit or machine_memory() // max(1, workers)
+
+
+def check_compute(compute: Compute, data_bytes: int) -> int | None:
+    """Refuse options that cannot work. Returns each task's memory, where that is known before any start."""
+    if compute.cluster is None:
+        return task_memory(local_plan(compute, data_bytes)[1])
+    refuse_credentials(compute.cluster)
+    if compute.workers is not None or compute.memory_limit is not None:
+        raise InputError(
+            "--workers and --memory-limit size the local cluster. With --cluster, size it there."
+        )
+    if not is_address(compute.cluster):
+        read_cluster_file(compute.cluster).load_class()
+    return None
+
+
+@contextmanager
+def open_resources(
+    compute: Compute, data_bytes: int, probe: Probe, *, dashboard: bool
+) -> Iterator[Resources]:
+    """Start or join a cluster, check it, and afterwards close only what was started."""
+    workers, limit = local_plan(compute, data_bytes)
+    if compute.cluster is None and workers == 0:
+        yield Resources(Serial(), task_memory(limit), "this process")
+        return
+    from nmfprep.execution import cluster
+
+    opener: Any = (
+        cluster.local(workers, limit, dashboard)
+        if compute.cluster is None
+        else cluster.running(compute.cluster)
+        if is_address(compute.cluster)
+        else cluster.described(read_cluster_file(compute.cluster))
+    )
+    with opener as (client, patience):
+        yield cluster.checked(client, patience, probe)
+
+
+def in_process_if_small(compute: Compute, data_bytes: int) -> Compute:
+    """With nothing asked for, little data is finished here sooner than a cluster starts."""
+    return Compute(workers=0) if compute == Compute() and data_bytes <= BYTES_PER_WORKER else compute

@@ -1,0 +1,54 @@
+"""A run's summary as labelled lines of plain text, for the terminal, the report and Prefect's artifacts."""
+
+from typing import Any
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g}%"
+
+
+def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """What the run does not have is left out."""
+    s = summary
+    dropped = sum(map(len, s["bands_dropped"].values()))
+    cleaning = [
+        (s["masked_pixels"], "pixels masked"),
+        (dropped, "bands dropped"),
+        (s["negatives"], "negatives clipped"),
+    ]
+    rows = [("Scene", f"{s['scene']}: {s['shape'][0]:,} × {s['shape'][1]:,}")]
+    if done := [f"{count:,} {what}" for count, what in cleaning if count]:
+        rows.append(("Cleaning", ", ".join(done)))
+    if s["rank"] is not None:
+        confidence = f" (estimated, with {s['rank_confidence']} confidence)" if s["rank_confidence"] else ""
+        rows.append(("Materials", f"{s['rank']}{confidence}"))
+    if s["epsilon"] is not None:
+        rows += [
+            (
+                "Preprocessing",
+                f"ε = {s['epsilon']:g}, ρ(B) = {s['spectral_radius']:.6g}, {percent(s['sparsity'])} of P is zero or negative",
+            ),
+            (
+                "Certificate",
+                f"violation ≤ {s['violation']:.1e} of the peak, KKT residual ≤ {s['optimality']:.1e}",
+            ),
+        ]
+    if s["error_plain"] is not None:
+        inverse = "" if s["error_inverse"] is None else f", inverse {percent(s['error_inverse'])}"
+        rows.append(("Error of U V", f"{percent(s['error'])} (plain {percent(s['error_plain'])}{inverse})"))
+    if s["unmixing_error"] is not None:
+        origin = {None: "from the stored run", True: "refined from the purest pixels", False: "not refined"}
+        rows.append(
+            ("Endmembers", f"{origin[s['refined']]}; they leave an error of {percent(s['unmixing_error'])}")
+        )
+    times = (
+        f"{stage['name']} " + ("reused" if stage["reused"] else f"{stage['seconds']:.1f} s")
+        for stage in s["stages"]
+    )
+    return [
+        *rows,
+        *(("Note", note) for note in s["notes"]),
+        *(("Warning", warning) for warning in s["warnings"]),
+        ("Stages", ", ".join(times)),
+        ("Store", s["output"]),
+    ]

@@ -1,0 +1,1 @@
+"""The zarr run store: its layout, manifest and lock. docs/store.md describes the format."""
