@@ -18,9 +18,14 @@ from nmfprep.columns import Columns
 from nmfprep.preprocessing.gram import Gram
 
 ROUND_OFF = 1e-13  # an eigenvalue below this share of the largest is zero
-EDGE_DEVIATIONS, EDGE_MARGIN = 4.0, 0.03  # allowance above the edge: Tracy–Widom deviations, and at least this share
+EDGE_DEVIATIONS, EDGE_MARGIN = (
+    4.0,
+    0.03,
+)  # allowance above the edge: Tracy–Widom deviations, and at least this share
 CROWD = 3  # more eigenvalues than this within twice the edge mean that there is no gap
-ENERGY_KEPT = 0.999  # of the signal, where there is no gap: the rest is the size of a material's own variation
+ENERGY_KEPT = (
+    0.999  # of the signal, where there is no gap: the rest is the size of a material's own variation
+)
 NOISE_ROUNDS = 6
 SHOWN = 60  # eigenvalues kept as evidence, at least
 
@@ -67,10 +72,21 @@ def estimate_rank(columns: Columns, gram: Gram) -> RankEstimate:
             f"{above} directions stand above the noise and fade into it with no gap, as when materials vary from "
             f"pixel to pixel. The first {rank} hold {ENERGY_KEPT:.1%} of their energy."
         )
-        warnings.append(f"The rank, {rank}, is a rough estimate. {explanation} Look at the maps, and set --rank.")
+        warnings.append(
+            f"The rank, {rank}, is a rough estimate. {explanation} Look at the maps, and set --rank."
+        )
     shown = max(SHOWN, above + 10)
     errors = np.sqrt(tails / energies.sum())
-    return RankEstimate(rank, confidence, explanation, above, whitened[:shown].tolist(), threshold, errors[:shown].tolist(), warnings)
+    return RankEstimate(
+        rank,
+        confidence,
+        explanation,
+        above,
+        whitened[:shown].tolist(),
+        threshold,
+        errors[:shown].tolist(),
+        warnings,
+    )
 
 
 def _second_moments(columns: Columns, gram: Gram) -> tuple[Floats, int]:
@@ -94,7 +110,9 @@ def _noise_edge(count: int, size: int) -> float:
 def _whiten_by_regression(products: Floats, count: int, threshold: float) -> Floats:
     size, norms = len(products), np.sqrt(products.diagonal())
     cosines = products / norms / norms[:, None]
-    variance = regressed = 1 / np.linalg.inv(cosines + ROUND_OFF * np.eye(size)).diagonal() / (count - size + 1)
+    variance = regressed = (
+        1 / np.linalg.inv(cosines + ROUND_OFF * np.eye(size)).diagonal() / (count - size + 1)
+    )
     for _ in range(NOISE_ROUNDS):
         values, vectors = np.linalg.eigh(cosines / np.sqrt(variance * variance[:, None]) / count)
         # A regression also leaves what only that band knows of the signal. Take it back out.

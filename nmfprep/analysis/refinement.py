@@ -1,28 +1,64 @@
-"""Endmembers from the factor V, or from each material's purest pixels. This step is not the paper's."""
+"""Endmembers from the factor V, or from each material's purest pixels. This step is not the paper's.
+
+NMF draws its cone around all pixels, so where a material varies, its row of V lies outside that material's
+pixels and their mean is the better spectrum. Where no pixel is pure, that mean is a mixture. The two cases
+differ in how far the pixels then lie outside the narrower cone: by about their own variation, or by far more.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from nmfprep.analysis.abundances import unmix
-from nmfprep.blocks import BlockMatrix, Floats
-from nmfprep.columns import Columns
-from nmfprep.factorization.coder import Coder
+from nmfprep.analysis.abundances import peak_one, unmix
+from nmfprep.analysis.metrics import strongest_unexplained
+from nmfprep.blocks import Floats
+
+# A material's purest pixels have at least PURITY of the abundance that the top TOP_SHARE of pixels reach. For a
+# rare material that share is smaller: RARE_SHARE of its own part of the scene.
+PURITY, TOP_SHARE, RARE_SHARE = 0.9, 0.01, 0.1
+ROUNDS = 5  # of choosing the pixels and averaging them; most of the change is in the first three
+VARIATIONS = (
+    2.0  # the misfit may grow by this many times the strongest unexplained direction, for each material
+)
 
 
 @dataclass(frozen=True)
 class Endmembers:
-    endmembers: Floats
+    endmembers: Floats  # (r, n) in the input's units
     refined: bool
+    explanation: str
 
     def to_json(self) -> dict[str, Any]:
-        return {"refined": self.refined}
+        return {"refined": self.refined, "explanation": self.explanation}
 
 
-def choose_endmembers(matrix: BlockMatrix, columns: Columns, coder: Coder, mode: str) -> Endmembers:
+def choose_endmembers(pixels: Floats, V: Floats, mode: str) -> Endmembers:
+    """Refine V on a sample of the pixels if ``mode`` is "on", or is "auto" and the data supports it."""
+    abundances, brightness, misfit = unmix(pixels, V)
+    # NMF leaves each row's scale open. This one is that of the material's purest pixels.
+    unrefined = peak_one(V) * (_purest(abundances) @ brightness)[:, None]
     if mode == "off":
-        return Endmembers(coder.V, False)
-    shares = np.nan_to_num(unmix(columns.sample, coder.V)[0])
-    pure = shares >= 0.9 * np.percentile(shares, 99, axis=0)
-    return Endmembers(pure.T @ columns.sample / pure.sum(axis=0)[:, None], True)
+        return Endmembers(unrefined, False, "Refinement was turned off.")
+    before = misfit.sum()
+    for _ in range(ROUNDS):
+        refined = _purest(abundances) @ pixels
+        abundances, _, misfit = unmix(pixels, refined)
+    supported = misfit.sum() - before <= VARIATIONS * len(V) * strongest_unexplained(pixels, len(V))
+    old, new = (f"{100 * np.sqrt(total / np.vdot(pixels, pixels)):.3g}%" for total in (before, misfit.sum()))
+    explanation = f"Taking the spectra from the purest pixels moves the error from {old} to {new}, " + (
+        "which the materials' own variation accounts for."
+        if supported
+        else "more than the materials' own variation accounts for: those pixels are still mixtures."
+    )
+    keep = bool(supported or mode == "on")
+    return Endmembers(refined if keep else unrefined, keep, explanation)
+
+
+def _purest(abundances: Floats) -> Floats:
+    """(r, h) weights that average each material's purest pixels; all zero for a material that is nowhere."""
+    shares = np.nan_to_num(abundances).T
+    tops = np.minimum(TOP_SHARE, RARE_SHARE * shares.mean(axis=1))
+    levels = np.array([np.quantile(row, 1 - top) for row, top in zip(shares, tops, strict=True)])
+    pure = (shares >= PURITY * levels[:, None]) & (shares > 0)
+    return pure / pure.sum(axis=1, keepdims=True).clip(1)

@@ -131,8 +131,7 @@ def _postprocess(run: Run, group: Group) -> Record:
 
 
 def _refine(run: Run, group: Group) -> Record:
-    coder = saved.load_coder(run.groups["postprocess"], polished=True)
-    choice = choose_endmembers(run.matrix, run.columns, coder, _method(run).refine)
+    choice = choose_endmembers(run.columns.sample, run.groups["postprocess"].read("V"), _method(run).refine)
     group.put("endmembers", choice.endmembers)
     return choice.to_json()
 
