@@ -6,7 +6,9 @@ from importlib import metadata
 from typing import Any
 
 import nmfprep
+from nmfprep.errors import InputError
 from nmfprep.pipeline.run import Run
+from nmfprep.pipeline.scoring import score
 from nmfprep.pipeline.stages import stages_of
 from nmfprep.store.manifest import RESULT
 
@@ -29,6 +31,12 @@ def summarize(run: Run) -> dict[str, Any]:
     ]
     if unlit := of(RESULT, "unlit_pixels"):
         warnings.append(f"{unlit:,} pixels hold no signal, so their abundances are NaN.")
+    reference = None
+    try:
+        reference = score(job.scoring, ingested, run.groups[RESULT]) if RESULT in run.groups else None
+    except InputError as error:  # The file has changed since it was checked. That must not cost the result.
+        warnings.append(f"The result is not scored against the reference. {error}")
+    warnings += reference["warnings"] if reference else []
     return {
         "scene": run.checked.source.name,
         "input": job.input,
@@ -49,7 +57,7 @@ def summarize(run: Run) -> dict[str, Any]:
         **{key: of("postprocess", key) for key in ("error_plain", "error_inverse")},
         **{key: of(RESULT, key) for key in ("unmixing_error", "mean_abundances")},
         "refined": of("refine", "refined"),
-        "reference": None,
+        "reference": reference,
         "notes": [*ingested.scene.notes, *cleaning.notes],
         "warnings": warnings,
         "stages": [report._asdict() for report in run.reports.values()],
@@ -60,6 +68,8 @@ def publish(run: Run) -> dict[str, Any]:
     """Make the finished stages the store's run, delete those that nothing needs, and return the summary."""
     checked, summary = run.checked, summarize(run)
     stages = {stage.name: run.groups[stage.name].path for stage in stages_of(checked)}
+    # The matched spectra are kept for the report to draw, and are too long to print.
+    curves = summary["reference"] and summary["reference"].pop("curves")
     held = run.store.run()
     if RESULT in stages or held is None or RESULT not in held["stages"]:
         run.store.publish(
@@ -72,6 +82,7 @@ def publish(run: Run) -> dict[str, Any]:
                 "versions": _versions(),
                 "stages": stages,
                 "summary": summary,
+                "reference_curves": curves,
             }
         )
     run.store.collect(keep=set(stages.values()))

@@ -19,6 +19,24 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [("Scene", f"{s['scene']}: {s['shape'][0]:,} × {s['shape'][1]:,}")]
     if done := [f"{count:,} {what}" for count, what in cleaning if count]:
         rows.append(("Cleaning", ", ".join(done)))
+    times = (
+        f"{stage['name']} " + ("reused" if stage["reused"] else f"{stage['seconds']:.1f} s")
+        for stage in s["stages"]
+    )
+    return [
+        *rows,
+        *method_rows(s),
+        *(_reference_rows(s["reference"]) if s["reference"] else ()),
+        *(("Note", note) for note in s["notes"]),
+        *(("Warning", warning) for warning in s["warnings"]),
+        ("Stages", ", ".join(times)),
+        ("Store", s["output"]),
+    ]
+
+
+def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """What was computed, and how well it fits."""
+    s, rows = summary, []
     if s["rank"] is not None:
         confidence = f" (estimated, with {s['rank_confidence']} confidence)" if s["rank_confidence"] else ""
         rows.append(("Materials", f"{s['rank']}{confidence}"))
@@ -41,14 +59,22 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(
             ("Endmembers", f"{origin[s['refined']]}; they leave an error of {percent(s['unmixing_error'])}")
         )
-    times = (
-        f"{stage['name']} " + ("reused" if stage["reused"] else f"{stage['seconds']:.1f} s")
-        for stage in s["stages"]
-    )
-    return [
-        *rows,
-        *(("Note", note) for note in s["notes"]),
-        *(("Warning", warning) for warning in s["warnings"]),
-        ("Stages", ", ".join(times)),
-        ("Store", s["output"]),
+    return rows
+
+
+def _reference_rows(reference: dict[str, Any]) -> list[tuple[str, str]]:
+    def closeness(angle: float, rmse: float | None) -> str:
+        return f"{angle:.3f} rad" + ("" if rmse is None else f", abundance RMSE {rmse:.3f}")
+
+    rows = [
+        (
+            "Reference",
+            "mean spectral angle " + closeness(reference["mean_angle"], reference["abundance_rmse"]),
+        )
     ]
+    for m in reference["materials"]:
+        matches = (f"{n['name']}: {closeness(n['angle'], m['abundance_rmse'])}" for n in m["nearest"] or [m])
+        rows.append(
+            (f"Material {m['material']}", "; ".join(matches) if m["name"] else "no spectrum is left for it")
+        )
+    return rows + [("Note", note) for note in reference["notes"]]

@@ -1,0 +1,171 @@
+"""The line charts. Each function draws on the axes that it is given."""
+
+import io
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from nmfprep.blocks import Floats
+from nmfprep.report.finished import BandAxis, Finished
+from nmfprep.report.images import colour
+
+INK, MUTED, RULE, ACCENT, ALERT = "#1c2430", "#5d6877", "#e4e8ed", "#1f6f8b", "#c2571a"
+MOST_POINTS = 1200  # of a line; a longer one is drawn by its extremes
+SHADED_GAPS = 30  # more would hide the lines
+
+_STYLE = {
+    "font.size": 9,
+    "text.parse_math": False,  # Names and units come from users' files.
+    "text.color": INK,
+    "axes.edgecolor": "#b6bec9",
+    "axes.labelcolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.xmargin": 0.02,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "grid.color": RULE,
+    "grid.linewidth": 0.6,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 3.5,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "nmfprep",
+}
+_DRAWING = threading.Lock()  # Matplotlib's settings are global, and flows draw from several threads.
+
+
+@contextmanager
+def figure(width: float, height: float) -> Iterator[Figure]:
+    """A figure in our style, whatever the user's matplotlibrc says. Save it before leaving."""
+    with _DRAWING, style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield Figure((width, height), layout="constrained")
+
+
+def svg(draw: Callable[..., None], *arguments: Any, size: tuple[float, float] = (4.2, 2.6)) -> bytes:
+    buffer = io.BytesIO()
+    with figure(*size) as drawing:
+        draw(drawing.add_subplot(), *arguments)
+        drawing.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return buffer.getvalue()
+
+
+def _along_bands(axes: Axes, axis: BandAxis, values: Floats, **look: Any) -> None:
+    """A line that stops at each gap. A band that stands alone is a dot."""
+    x, y = (np.insert(line, axis.breaks, np.nan) for line in (axis.places, values))
+    if len(y) > MOST_POINTS:
+        runs = np.array_split(np.arange(len(y)), MOST_POINTS // 2)
+        keep = np.unique([run[pick(y[run])] for run in runs for pick in (np.argmin, np.argmax)])
+        x, y = x[keep], y[keep]
+    drawn = np.pad(np.isfinite(y), 1)
+    alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
+    axes.plot(x, y, marker="o" if alone.any() else "", markevery=alone.tolist(), markersize=2, **look)
+
+
+def _band_axes(axes: Axes, axis: BandAxis) -> None:
+    direction = axis.places[-1] - axis.places[0]
+    for band in axis.breaks if len(axis.breaks) <= SHADED_GAPS else ():
+        if (axis.places[band] - axis.places[band - 1]) * direction > 0:
+            axes.axvspan(axis.places[band - 1], axis.places[band], color="#f0f2f5", linewidth=0, zorder=0)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.set_xlabel(axis.title)
+    axes.set_ylim(bottom=0)
+
+
+def all_spectra(axes: Axes, run: Finished, count: int) -> None:
+    for k, spectrum in enumerate(run.spectra[:count]):
+        _along_bands(axes, run.axis, spectrum, color=colour(k))
+    _band_axes(axes, run.axis)
+
+
+def one_spectrum(axes: Axes, run: Finished, material: int) -> None:
+    """With its match, scaled to fit it: the angle does not depend on scale."""
+    spectrum = run.spectra[material]
+    _along_bands(axes, run.axis, spectrum, color=colour(material), linewidth=1.8)
+    if run.reference and (curve := run.reference["curves"][material]):
+        known = np.array(curve, float)
+        scaled = known * np.nansum(known * spectrum) / np.nansum(known**2)
+        _along_bands(axes, run.axis, scaled, color=INK, linewidth=0.9, linestyle=(0, (3, 2)))
+    _band_axes(axes, run.axis)
+
+
+def along_rows(axes: Axes, values: Floats, step: int, material: int) -> None:
+    rows = BandAxis(step * np.arange(len(values), dtype=float), np.zeros(0, np.int64), "Row", "")
+    _along_bands(axes, rows, values, color=colour(material), linewidth=0.9)
+    _band_axes(axes, rows)
+
+
+def remaining(axes: Axes, run: Finished) -> None:
+    norms = run.groups["gram"].read("norms")
+    left = run.groups["preprocess"].read("remaining") / np.where(norms > 0, norms, np.nan)
+    _along_bands(axes, run.axis, 100 * left, color=ACCENT)
+    _band_axes(axes, run.axis)
+    axes.set_ylabel("Norm left (%)")
+
+
+def _plain_log(axes: Axes) -> None:
+    """A logarithmic y axis, labelled without mathtext."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.tick_params(which="minor", left=False)
+    if high < 30 * low:
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+
+
+def epsilon_curve(axes: Axes, record: dict[str, Any], chosen: float, key: str) -> None:
+    """One measure of the ε search. The axis is logarithmic, but for its first step from 0."""
+    epsilons = [trial["epsilon"] for trial in record["curve"]]
+    values = np.array([trial[key] for trial in record["curve"]], float) * (
+        1 if key == "spectral_radius" else 100
+    )
+    axes.plot(epsilons, values, "o-", color=ACCENT, clip_on=False)
+    axes.axvline(chosen, color=INK, linewidth=0.9)
+    if key == "error":
+        axes.axhline(
+            100 * record["baseline_error"], color=MUTED, linestyle=":", linewidth=1, label="plain NMF"
+        )
+        if record["limit"] is not None:
+            axes.axhline(100 * record["limit"], color=ALERT, linestyle="--", linewidth=1, label="limit")
+        axes.legend(loc="upper left")
+    if key == "spectral_radius":
+        axes.axhline(1, color=ALERT, linestyle="--", linewidth=1)
+    least = min((epsilon for epsilon in epsilons if epsilon), default=1e-4)
+    axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.6)
+    axes.set_xlim(0, 1.3 * max(*epsilons, least))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    titles = {"error": "Error (%)", "sparsity": "Sparsity of P (%)", "spectral_radius": "ρ(B)"}
+    axes.set(xlabel="ε", ylabel=titles[key])
+
+
+def rank_curve(axes: Axes, record: dict[str, Any], key: str) -> None:
+    """The eigenvalues or the errors, with those up to the chosen rank filled in."""
+    rank, values = record["rank"], np.array(record[key]) * (100 if key == "errors" else 1)
+    values = values[: max(20, 2 * rank, record["above_noise"] + 10)]
+    ranks, shown = np.arange(1, len(values) + 1), np.where(values > 0, values, np.nan)
+    axes.plot(ranks, shown, "o-", color=MUTED, markerfacecolor="white", linewidth=0.8, markeredgewidth=0.8)
+    axes.plot(ranks[:rank], shown[:rank], "o", color=ACCENT, markersize=4.5)
+    axes.axvline(rank, color=INK, linewidth=0.9, zorder=1)
+    if key == "eigenvalues":
+        axes.axhline(record["threshold"], color=ALERT, linestyle="--", linewidth=1, label="edge of the noise")
+        axes.legend(loc="upper right")
+    if (values > 0).any():
+        _plain_log(axes)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.set(xlabel="Rank", ylabel="Best possible error (%)" if key == "errors" else "Eigenvalue / noise")
