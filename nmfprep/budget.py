@@ -1,4 +1,4 @@
-"""What the steps that cannot be cut into blocks will hold, so that a run that cannot fit is refused at once."""
+"""What the steps that cannot be cut into blocks will hold, so that a run that cannot fit never starts."""
 
 from pathlib import Path
 

@@ -27,6 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         logging.getLogger("nmfprep").debug("The cause:", exc_info=True)
         print(f"nmfprep: error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except MemoryError as error:
+        print(f"nmfprep: error: Out of memory. {error}".rstrip(), file=sys.stderr)
+        return FAILED
     except KeyboardInterrupt:
         resume = " Finished work is kept: run the same command again to resume." * (
             arguments.command in _RESUMABLE

@@ -2,9 +2,11 @@
 
 import json
 import logging
+import os
 import shlex
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from rich.console import Console
@@ -56,6 +58,21 @@ class _ConsoleHandler(logging.Handler):
 
 
 @contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Keep stdout for the result, whatever a solver, a worker process or a cluster library prints."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+@contextmanager
 def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
     """Show our log, and on a terminal a bar for the tasks in hand."""
     console = Console(stderr=True)
@@ -81,7 +98,7 @@ def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        with progress:
+        with _stdout_to_stderr(), progress:
             yield on_progress
     finally:
         log.removeHandler(handler)

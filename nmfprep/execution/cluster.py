@@ -17,6 +17,7 @@ from nmfprep.execution.dask_executor import DaskExecutor, workers_of
 from nmfprep.execution.resources import Probe, Resources, task_memory
 
 PROBE_SECONDS = 120.0  # includes importing nmfprep, perhaps from a slow shared file system
+_TLS_ADVICE = " Certificates come from Dask's configuration, under distributed.comm.tls."
 
 Opened = Iterator[tuple[Client, float]]  # the client, and how long to wait for a worker
 
@@ -45,7 +46,6 @@ def local(workers: int, memory_limit: int, dashboard: bool) -> Opened:
             memory_limit=memory_limit,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": dashboard},
             silence_logs=logging.CRITICAL,
             preload=["nmfprep.execution.preload"],
@@ -61,9 +61,11 @@ def running(address: str) -> Opened:
     try:
         client = Client(address, set_as_default=False)
     except OSError as error:
-        raise ClusterError(f"No Dask scheduler answers at {address}: {error}.") from None
-    except (ValueError, TypeError) as error:
-        raise InputError(f"--cluster {address} cannot be used: {error}") from None
+        advice = _TLS_ADVICE * address.startswith("tls://")
+        raise ClusterError(f"No Dask scheduler answers at {address}: {error}.{advice}") from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        advice = _TLS_ADVICE * address.startswith("tls://")
+        raise InputError(f"--cluster {address} cannot be used: {str(error).rstrip('.')}.{advice}") from None
     with client:
         yield client, _patience()
 
@@ -79,7 +81,11 @@ def described(file: ClusterFile) -> Opened:
     with cluster, Client(cluster, set_as_default=False) as client:
         if file.adapt_kwargs is not None:
             # The checks need a worker to ask, and the driver's steps between passes would idle it away.
-            cluster.adapt(**{**file.adapt_kwargs, "minimum": max(1, file.adapt_kwargs.get("minimum", 1))})
+            try:
+                least = max(1, file.adapt_kwargs.get("minimum", 1))
+                cluster.adapt(**{**file.adapt_kwargs, "minimum": least})
+            except (TypeError, ValueError) as error:
+                raise InputError(f"{file.cluster_class} refused its adapt_kwargs: {error}") from None
         yield client, file.wait_seconds
 
 
@@ -97,7 +103,7 @@ def checked(client: Client, patience: float, probe: Probe) -> Resources:
     def version() -> str | None:
         try:
             return __import__("nmfprep").__version__
-        except ImportError:
+        except (ImportError, AttributeError):  # A mere folder of that name has no version.
             return None
 
     for worker, theirs in _on_every_worker(client, version).items():
@@ -131,3 +137,8 @@ def _on_every_worker(client: Client, function: Any) -> dict[str, Any]:
         raise ClusterError(f"A worker did not answer its check within {PROBE_SECONDS:g} s.") from None
     except OSError as error:
         raise ClusterError(f"A worker was lost during its check: {error}") from error
+    except Exception as error:
+        raise ClusterError(
+            f"A worker could not run its check: {type(error).__name__}: {error}. "
+            "Give the workers the same Python and packages as here."
+        ) from error

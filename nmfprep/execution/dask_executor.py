@@ -1,4 +1,4 @@
-"""Maps a function over items as plain Dask tasks. Dask does all scheduling, and redoes a lost worker's tasks."""
+"""Maps a function over items as plain Dask tasks. Dask schedules them, and redoes a lost worker's."""
 
 import pickle
 import re
@@ -12,7 +12,10 @@ from typing import Any
 
 import dask
 from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
+from distributed.comm import CommClosedError
 
+import nmfprep
 from nmfprep.blocks import T
 from nmfprep.errors import ClusterError
 from nmfprep.execution.worker import run_task, unpack
@@ -34,9 +37,13 @@ class DaskExecutor:
         self._count_workers()
 
     def _count_workers(self) -> int:
-        threads = sum(worker["nthreads"] for worker in workers_of(self.client).values())
-        self.slots = max(1, threads)
-        return threads
+        """How many can get on with a task. One that is paused for its memory only ends what it began."""
+        workers = workers_of(self.client).values()
+        self.slots = max(1, sum(worker["nthreads"] for worker in workers))
+        return sum(
+            worker["status"] == "running" or bool(worker["metrics"].get("task_counts", {}).get("executing"))
+            for worker in workers
+        )
 
     def map(self, task: Callable[..., T], items: Sequence[Any], *shared: Any, label: str) -> Iterator[T]:
         # The dashboard groups tasks by name, and a scheduler remembers every name for ever: so no numbers.
@@ -45,31 +52,38 @@ class DaskExecutor:
         try:
             self._count_workers()
             # A task, not a scatter: the scheduler can make it again if its only holder dies.
-            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-                common = self.client.submit(unpack, pickle.dumps((task, *shared), 5), key=f"shared-{token}")
+            common = self._submit(f"shared-{token}", unpack, (task, *shared))
             for index, item in enumerate(items):
-                with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-                    key = (f"{name}-{token}", index)
-                    waiting.append(self.client.submit(run_task, pickle.dumps(item, 5), common, key=key))
+                waiting.append(self._submit((f"{name}-{token}", index), run_task, item, common))
                 if len(waiting) >= TASKS_AHEAD * self.slots:
                     yield self._result(waiting)
             while waiting:
                 yield self._result(waiting)
         except KilledWorker as error:
             raise ClusterError(
-                f"A task of '{label}' killed every worker that tried it, most likely by running out of memory. "
-                f"Give the workers more. {RESUME}"
+                f"A task of '{label}' killed every worker that tried it, most likely by running out of "
+                f"memory. Give the workers more. {RESUME}"
             ) from error
-        except (CancelledError, OSError, RuntimeError) as error:
-            if self.client.status == "running" and not isinstance(error, CancelledError | ConnectionError):
+        except ImportError as error:
+            raise ClusterError(f"A worker lacks a package: {error}. Install it there. {RESUME}") from error
+        except (CancelledError, ClosedClientError, OSError, RuntimeError) as error:
+            if "deserialization of the task graph" in str(error):  # Dask gives this no type of its own.
+                raise ClusterError(
+                    f"The scheduler cannot read our tasks. Install nmfprep {nmfprep.__version__} there."
+                ) from error
+            if self.client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
                 raise
             raise ClusterError(
                 f"The connection to the Dask scheduler was lost in '{label}'. {RESUME}"
             ) from error
         finally:
-            if waiting:
+            if waiting and self.client.status == "running":
                 with suppress(Exception):  # The cluster may be what failed.
                     self.client.cancel([*waiting, common])
+
+    def _submit(self, key: Any, function: Callable[..., Any], value: Any, *more: Future) -> Future:
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return self.client.submit(function, nmfprep.__version__, pickle.dumps(value, 5), *more, key=key)
 
     def _result(self, waiting: deque[Future]) -> Any:
         """The oldest task's result. Waiting is bounded only while there is no worker to wait for."""
@@ -84,7 +98,8 @@ class DaskExecutor:
                     manned = time.monotonic()
                 elif time.monotonic() - manned > self.patience:
                     raise ClusterError(
-                        f"The cluster has had no worker for {self.patience:g} s. {RESUME}"
+                        f"For {self.patience:g} s the cluster has had no worker, or only ones that are "
+                        f"paused for lack of memory. {RESUME}"
                     ) from None
             else:
                 waiting.popleft()

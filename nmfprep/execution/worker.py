@@ -5,6 +5,9 @@ import pickle
 from functools import cache
 from typing import Any
 
+import nmfprep
+from nmfprep.errors import ClusterError
+
 
 class Parcel:
     """Keeps Dask from searching a value for keys and futures, which is slow and would rebuild its tuples."""
@@ -13,14 +16,20 @@ class Parcel:
         self.value = value
 
 
-def unpack(data: bytes) -> Parcel:
+def unpack(version: str, data: bytes) -> Parcel:
+    """Workers that join during a run have missed the first checks, so each task checks the version."""
+    if version != nmfprep.__version__:
+        raise ClusterError(
+            f"A worker that joined has nmfprep {nmfprep.__version__}. Install nmfprep {version} there."
+        )
     return Parcel(pickle.loads(data))
 
 
-def run_task(item: bytes, shared: Parcel) -> Parcel:
+def run_task(version: str, item: bytes, shared: Parcel) -> Parcel:
+    argument = unpack(version, item).value
     prepare()
     task, *arguments = shared.value
-    return Parcel(task(pickle.loads(item), *arguments))
+    return Parcel(task(argument, *arguments))
 
 
 @cache

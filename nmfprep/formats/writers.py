@@ -4,9 +4,10 @@ import csv
 import json
 import math
 import re
+import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,9 +57,12 @@ def _write_maps(result: "Dataset", path: Path, names: list[str], **profile: Any)
         with rasterio.open(path, "w", height=height, width=width, count=count, **profile) as dataset:
             dataset.descriptions = names
             # Whole blocks, since a compressed one that is written twice takes its space twice.
-            for lines, values in _strips(maps, multiple=dataset.block_shapes[0][0]):
-                window = ((lines.start, lines.stop), (0, width))
-                dataset.write(np.moveaxis(values, 2, 0).astype(MAP_TYPE), window=window)
+            tall, wide = dataset.block_shapes[0]
+            step = wide * max(1, STRIP_VALUES // (tall * wide * count))
+            for left in range(0, width, step):
+                for lines, values in _strips(maps.isel(x=slice(left, left + step)), multiple=tall):
+                    window = ((lines.start, lines.stop), (left, left + values.shape[1]))
+                    dataset.write(np.moveaxis(values, 2, 0).astype(MAP_TYPE), window=window)
 
 
 def _strips(variable: "DataArray", multiple: int = 1) -> Iterator[tuple[slice, NDArray[Any]]]:
@@ -155,10 +159,34 @@ def write_mat(result: "Dataset", folder: Path) -> None:
 
     with (folder / "result.mat").open("wb") as stream:
         savemat(stream, {"attributes": json.dumps(result.attrs, default=_listed)})
-        for name in result.variables:  # appended one at a time, so that only one is in memory
-            values = result[name].to_numpy()
-            if name != "spatial_ref":
+        for name in result.variables:
+            variable = result[name]
+            if variable.size > STRIP_VALUES and variable.ndim > 1 and variable.dtype == np.float64:
+                _append_matrix(stream, str(name), variable)
+            elif name != "spatial_ref":
+                values = variable.to_numpy()
                 savemat(stream, {name: values.astype(object) if values.dtype.kind in "STU" else values})
+
+
+def _append_matrix(stream: IO[bytes], name: str, variable: "DataArray") -> None:
+    """Write a v5 matrix of doubles a strip at a time, where `savemat` would need all of it in memory."""
+    int8, int32, uint32, double, matrix, double_class = 1, 5, 6, 9, 14, 6  # the format's codes
+
+    def element(kind: int, data: bytes) -> bytes:
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    head = (
+        element(uint32, struct.pack("=II", double_class, 0))
+        + element(int32, np.array(variable.shape, np.int32).tobytes())
+        + element(int8, name.encode())
+        + struct.pack("=II", double, variable.nbytes)
+    )
+    stream.write(struct.pack("=II", matrix, len(head) + variable.nbytes) + head)
+    start, height = stream.tell(), variable.shape[0]
+    for lines, values in _strips(variable):  # MATLAB's first axis runs fastest.
+        for place, run in enumerate(np.ascontiguousarray(values.T).reshape(-1, len(values))):
+            stream.seek(start + 8 * (place * height + lines.start))
+            stream.write(run.tobytes())
 
 
 def _flat(attrs: dict[Any, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
-"""The ingest stage: the file's values go into the store as they are, and are cleaned each time they are read."""
+"""The ingest stage: the file's values go into the store as they are, and are cleaned at every read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from nmfprep.blocks import Block, BlockMatrix, Executor, Flags, Floats, reduce_blocks
+from nmfprep.errors import NmfprepError
 from nmfprep.formats.cleaning import Cleaner, Cleaning, survey
+from nmfprep.formats.files import look_at, reading_errors
 from nmfprep.formats.source import Raw, Scene, Source
 from nmfprep.options.reading import Reading
-from nmfprep.pipeline.plan import Plan, windows
+from nmfprep.pipeline.plan import Plan
+from nmfprep.store.grid import batches, windows
 from nmfprep.store.group import Group
 
 Window = tuple[slice, ...]
+FILES_WATCHED = 64  # for a change during the copy; a zarr input may have millions
 
 
 @dataclass(frozen=True)
@@ -86,11 +90,12 @@ def ingest(source: Source, reading: Reading, plan: Plan, group: Group, executor:
     """Copy the file once, along its own layout, and survey the copy."""
     group.create("data", source.shape, source.dtype, plan.chunk, ("y", "x", "band"))
     group.create("keep", source.shape[:2], bool, plan.chunk[:2], ("y", "x"), compress=True)
-    copies = [(window, source.window(*window)) for window in windows(source.shape, plan.window)]
-    masked = list(executor.map(_copy, copies, group, label="copy"))
-    if not masked[0]:
+    copies = [(window, source.window(*window)) for window in plan.reads(source.shape)]
+    masked = all(list(executor.map(_copy, batches(copies, executor.slots), group, label="copy")))
+    _check_unchanged(source)
+    if not masked:
         group.remove("keep")
-    blocks = StoredBlocks(group, source.shape[1], masked[0])
+    blocks = StoredBlocks(group, source.shape[1], masked)
     loaders = [partial(blocks.raw, window) for window in windows(source.shape[:2], plan.chunk[:2])]
     cleaning = survey(source, reading, partial(reduce_blocks, executor, loaders, label="survey"))
     return {
@@ -98,16 +103,27 @@ def ingest(source: Source, reading: Reading, plan: Plan, group: Group, executor:
         "shape": source.shape,
         "is_cube": source.is_cube,
         "block": plan.chunk[:2],
-        "has_mask": masked[0],
+        "has_mask": masked,
         "scene": source.scene.to_json(),
         "cleaning": cleaning.to_json(),
     }
 
 
-def _copy(item: tuple[Window, Callable[[], Raw]], group: Group) -> bool:
-    window, load = item
-    values, keep = load()
-    group.write("data", window, values)
-    if keep is not None and window[2].start == 0:
-        group.write("keep", window[:2], keep)
+def _copy(items: Sequence[tuple[Window, Callable[[], Raw]]], group: Group) -> bool:
+    """Returns whether the input has a mask."""
+    for window, load in items:
+        values, keep = load()
+        group.write("data", window, values)
+        if keep is not None and window[2].start == 0:
+            group.write("keep", window[:2], keep)
+        del values  # before the next window is read
     return keep is not None
+
+
+def _check_unchanged(source: Source) -> None:
+    """Otherwise the store would hold a blend of two versions, under the fingerprint of the first."""
+    for file in source.files[:FILES_WATCHED]:
+        with reading_errors(file.location, "a file"):
+            now = look_at(file.location)
+        if (now.size, now.version) != (file.size, file.version):
+            raise NmfprepError(f"{file.location} changed while it was read. Run again once it is complete.")

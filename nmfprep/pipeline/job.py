@@ -95,8 +95,14 @@ def identify(job: Job) -> Checked:
         scoring=Scoring(**files),
         spectra=job.spectra and store_location(job.spectra),
     )
-    if job.output in (job.input, job.spectra) or job.output.startswith((f"{job.input}/", f"{job.spectra}/")):
+    if job.output in (job.input, job.spectra) or any(
+        job.output.startswith(f"{read}/") for read in (job.input, job.spectra) if read
+    ):
         raise InputError(f"The output {job.output} would lie in what is being read. Choose another.")
+    if job.input.startswith(f"{job.output}/"):
+        raise InputError(
+            f"The input lies in the output {job.output}, which a run may rewrite. Choose another."
+        )
     spectra = stored_spectra(job.spectra) if job.spectra else None
     source = open_source(job.input, job.reading)
     return Checked(job, spectra.align(source) if spectra else source, spectra)

@@ -1,13 +1,12 @@
 """How the input is cut up, given what a task may hold and how the file is laid out."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
 from nmfprep.budget import size_text
 from nmfprep.errors import InputError
 from nmfprep.formats.source import Source
+from nmfprep.store.grid import windows
 
 BLOCK_BYTES = 24 * 2**20  # as float64; larger blocks are no faster, as they fall out of the cache
 BLOCK_COPIES = 8  # the most that a task holds at once: raw, cleaned, masks and products
@@ -20,22 +19,16 @@ class Plan:
     chunk: tuple[int, int, int]  # of the store; a block is one chunk's pixels with all bands
     window: tuple[int, int, int]  # read at once from the file: whole chunks, and whole tiles if they fit
 
-
-def windows(shape: tuple[int, ...], size: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Cover an array with windows of one size, in raster order."""
-    return product(
-        *(
-            [slice(i, min(i + step, end)) for i in range(0, end, step)]
-            for end, step in zip(shape, size, strict=True)
-        )
-    )
+    def reads(self, shape: tuple[int, int, int]) -> list[tuple[slice, ...]]:
+        return list(windows(shape, self.window))
 
 
 def check_block(pixels: int, bands: int, task_memory: int) -> None:
     if (needed := BLOCK_COPIES * 8 * pixels * bands) > task_memory:
         raise InputError(
             f"A block of {pixels:,} × {bands:,} values needs {size_text(needed)}, but a worker's task has "
-            f"{size_text(task_memory)}. Give the workers more memory, or write a new store with smaller blocks."
+            f"{size_text(task_memory)}. Give the workers more memory, or write a new store, "
+            "which will have smaller blocks."
         )
 
 

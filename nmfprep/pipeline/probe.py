@@ -5,8 +5,17 @@ import uuid
 from nmfprep.errors import NmfprepError
 from nmfprep.formats.files import look_at, reading_errors
 from nmfprep.store.group import Group
+from nmfprep.store.manifest import read_manifest
 
 _SHARE = "Use a shared file system or an object store, and give the workers its credentials."
+
+
+def probe_reading(location: str) -> str | None:
+    """For work that only reads: say so if this worker cannot see the store."""
+    try:
+        return None if read_manifest(location) else f"cannot see the store {location}. {_SHARE}"
+    except NmfprepError as error:
+        return f"cannot use the store {location}: {error.__cause__ or error}. {_SHARE}"
 
 
 def probe(meeting: Group, token: str, source: str | None) -> str | None:

@@ -1,5 +1,6 @@
 """The last stage: the maps, written block by block into a group that xarray opens as it is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -12,6 +13,7 @@ from nmfprep.factorization.coder import Coder
 from nmfprep.pipeline import saved
 from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
 from nmfprep.pipeline.run import Run
+from nmfprep.store.grid import batches
 from nmfprep.store.group import Group
 
 _DESCRIPTIONS = {
@@ -80,9 +82,8 @@ def write_result(run: Run, group: Group) -> dict[str, Any]:
         group.create(name, shape, float, chunks, compress=True, **describe(name, pixel_dims))
 
     maps = _Maps(ingested.blocks, group, ingested.is_cube, coder, endmembers)
-    misfit, energy, shares, unlit = reduce(
-        add, run.executor.map(_write_block, ingested.windows, maps, label="maps")
-    )
+    parts = batches(ingested.windows, run.executor.slots)
+    misfit, energy, shares, unlit = reduce(add, run.executor.map(_write_blocks, parts, maps, label="maps"))
     record: dict[str, Any] = {"rank": rank, "scene": ingested.group.record["name"]}
     if ingested.is_cube:
         record["unmixing_error"] = float(np.sqrt(misfit / energy))
@@ -97,6 +98,10 @@ def write_result(run: Run, group: Group) -> dict[str, Any]:
         }
     record |= {"crs": ingested.scene.crs, "transform": ingested.scene.transform}
     return {name: value for name, value in record.items() if value is not None}
+
+
+def _write_blocks(windows: Sequence[Window], maps: _Maps) -> tuple[Any, ...]:
+    return reduce(add, (_write_block(window, maps) for window in windows))
 
 
 def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int]:

@@ -97,6 +97,7 @@ class Run:
         reused = group.finished()
         if not reused:
             log.info("%s: %s", stage.name, stage.description)
+            self.store.check_lock()
             if stage.scratch is None:
                 group.remove()
             record = stage.compute(self, group)

@@ -73,6 +73,7 @@ def stored_spectra(location: str) -> StoredSpectra:
 def check_bands(spectra: StoredSpectra, cleaning: Cleaning, name: str) -> None:
     if missing := sorted(set(spectra.bands) - set(cleaning.bands)):
         raise InputError(
-            f"The bands of {name} do not match those of {spectra.location}: the spectra use {ranges_text(missing)}, "
-            "which are bad, empty or dropped here. Make the spectra again with those in --drop-bands."
+            f"The bands of {name} do not match those of {spectra.location}: the spectra use "
+            f"{ranges_text(missing)}, which are bad, empty or dropped here. "
+            "Make the spectra again with those in --drop-bands."
         )

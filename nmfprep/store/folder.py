@@ -2,7 +2,8 @@
 
 import errno
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from nmfprep.errors import InputError, NmfprepError, StoreError
 from nmfprep.formats.urls import is_url
 
 PARTIAL = ".partial"
+REQUESTS_AT_ONCE = 32  # to an object store, where each takes tens of milliseconds
 
 
 @contextmanager
@@ -24,7 +26,8 @@ def store_errors(location: str, doing: str) -> Iterator[None]:
         full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         advice = "Free some space" if full else "Mend the cause"
         raise StoreError(
-            f"Could not {doing} {location}: {error}. {advice}, then run the same command again to resume."
+            f"Could not {doing} {location}: {str(error).rstrip('.') or type(error).__name__}. "
+            f"{advice}, then run the same command again to resume."
         ) from error
 
 
@@ -58,7 +61,8 @@ class LocalFolder:
         if target.is_dir():
             shutil.rmtree(target)
         else:
-            target.unlink(missing_ok=True)
+            with suppress(FileNotFoundError, NotADirectoryError):
+                target.unlink()
 
     def move_group(self, source: str, target: str) -> None:
         (self.root / source).rename(self.root / target)
@@ -97,16 +101,31 @@ class RemoteFolder:
         self.fs.pipe_file(f"{self.root}/{path}", data, **options)
 
     def remove(self, path: str) -> None:
-        # One by one, since `rm` would read a * or [ in the user's URL as a pattern.
-        for file in self.fs.find(f"{self.root}/{path}".rstrip("/")):
+        def remove_file(file: str) -> None:
             with suppress(FileNotFoundError):
                 self.fs.rm_file(file)
+
+        # File by file, since `rm` would read a * or [ in the user's URL as a pattern.
+        _each(remove_file, self.fs.find(f"{self.root}/{path}".rstrip("/")))
 
     def move_group(self, source: str, target: str) -> None:
         """There is no rename. Copy, with the group's own metadata last so that it cannot open early."""
         source = f"{self.root}/{source}"
-        for file in sorted(self.fs.find(source), key=lambda file: file == f"{source}/zarr.json"):
+        last = f"{source}/zarr.json"
+
+        def copy(file: str) -> None:
             self.fs.cp_file(file, f"{self.root}/{target}{file[len(source) :]}")
+
+        _each(copy, (file for file in self.fs.find(source) if file != last))
+        copy(last)
+
+
+def _each(request: Callable[[str], None], files: Iterable[str]) -> None:
+    pool = ThreadPoolExecutor(REQUESTS_AT_ONCE)
+    try:
+        list(pool.map(request, files))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 Folder = LocalFolder | RemoteFolder

@@ -1,10 +1,12 @@
 """One zarr group of the store: a stage's arrays, and the record that marks it finished."""
 
 import json
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
@@ -15,16 +17,23 @@ from nmfprep.store.folder import Folder, local_path, open_folder, store_errors
 
 METADATA = "zarr.json"
 CHUNK_BYTES = 32 * 2**20  # of the arrays that are written whole
+_CHUNK_KEY = re.compile(r".*/c(/[0-9]+)*")
 _WRITE_ALL: Any = {"write_empty_chunks": True}
 
 
 class StrictStore(WrapperStore):
-    """We write every chunk, so a missing one is damage. Zarr alone would read it as zeros."""
+    """We write every chunk, so a missing one is damage: zarr alone would read it as zeros. And zarr would
+    not say which chunk fails its checksum, nor raise an error of ours to those who read through xarray."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await super().get(key, prototype, byte_range)
-        if value is None and "c" in key.split("/")[-4:]:
+        if byte_range is not None or not _CHUNK_KEY.fullmatch(key):
+            return value
+        if value is None:
             raise damage(f"the chunk {key} is missing")
+        data = value.as_numpy_array()
+        if google_crc32c.value(data[:-4]).to_bytes(4, "little") != data[-4:].tobytes():
+            raise damage(f"the chunk {key} fails its checksum")
         return value
 
 
@@ -67,7 +76,7 @@ class Group:
     def record(self) -> dict[str, Any]:
         try:
             return json.loads(self.read_file(METADATA) or b"")["attributes"]
-        except (ValueError, KeyError):
+        except (ValueError, KeyError, TypeError):
             raise damage(f"{self.path}/{METADATA} is missing or unreadable") from None
 
     def finish(self, record: dict[str, Any]) -> None:
@@ -136,13 +145,20 @@ class Group:
             array = zarr.open_array(store, path=f"{self.path}/{name}", mode="r+", zarr_format=3)
             array.with_config(_WRITE_ALL)[index] = values
 
+    @cached_property
+    def _opened(self) -> dict[str, zarr.Array]:
+        """Lasts as long as this handle, so a task reads an array's metadata once, and never a stale one."""
+        return {}
+
     def array(self, name: str) -> zarr.Array:
-        with store_errors(self.location, "read"):
-            try:
-                store = zarr_store(self.location, read_only=True)
-                return zarr.open_array(store, path=f"{self.path}/{name}", mode="r", zarr_format=3)
-            except (FileNotFoundError, ValueError, KeyError):
-                raise damage(f"{self.path}/{name}/{METADATA} is missing or unreadable") from None
+        if name not in self._opened:
+            with store_errors(self.location, "read"):
+                try:
+                    store, path = zarr_store(self.location, read_only=True), f"{self.path}/{name}"
+                    self._opened[name] = zarr.open_array(store, path=path, mode="r", zarr_format=3)
+                except (FileNotFoundError, ValueError, KeyError, TypeError):
+                    raise damage(f"{self.path}/{name}/{METADATA} is missing or unreadable") from None
+        return self._opened[name]
 
     def read(self, name: str, index: Any = ...) -> Any:
         array = self.array(name)

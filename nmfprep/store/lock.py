@@ -107,7 +107,7 @@ def _holder(lease: bytes | None) -> dict[str, Any]:
 
 
 def _host() -> str:
-    """Containers can share a host name but not their process numbers, so the first process's birth is part of it."""
+    """Containers can share a host name but not process numbers, so the first process's birth is added."""
     with suppress(psutil.Error):
         return f"{socket.gethostname()} {psutil.Process(1).create_time():.0f}"
     return uuid.uuid4().hex

@@ -1,20 +1,23 @@
 """The store's root: whose it is, which run it holds, and how one result replaces another."""
 
+import errno
 import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from nmfprep.errors import InputError
+from nmfprep.errors import BusyError, InputError
 from nmfprep.formats.urls import absolute, refuse_credentials
-from nmfprep.store.folder import PARTIAL, Folder, open_folder, store_errors
+from nmfprep.store.folder import PARTIAL, Folder, LocalFolder, open_folder, store_errors
 from nmfprep.store.group import METADATA, Group, damage, group_metadata
 from nmfprep.store.lock import LOCK, locked
 
 FORMAT, FORMAT_VERSION = "nmfprep", 1
 STAGES, RESULT = "stages", "result"
 _HEADER = {"format": FORMAT, "format_version": FORMAT_VERSION}
+_UNWRITABLE = (FileNotFoundError, FileExistsError, NotADirectoryError, PermissionError)
 
 Manifest = dict[str, Any]
 
@@ -31,8 +34,10 @@ def read_manifest(location: str) -> Manifest | None:
     folder = open_folder(location)
     with store_errors(location, "read"):
         text = folder.read(METADATA)
-        if text is None and not folder.is_file() and set(folder.names()) <= {LOCK, METADATA + PARTIAL}:
-            return None
+        if text is None:
+            if not folder.is_file() and set(folder.names()) <= {LOCK, METADATA + PARTIAL}:
+                return None
+            text = folder.read(METADATA)  # Another run may have made the store just now.
     try:
         manifest = json.loads(text or b"")["attributes"]
         ours, version = manifest["format"] == FORMAT, int(manifest["format_version"])
@@ -46,6 +51,13 @@ def read_manifest(location: str) -> Manifest | None:
             "It was written by a newer release: upgrade nmfprep."
         )
     return manifest
+
+
+def _missing_folders(folder: Folder) -> list[Path]:
+    """Those that making the store will make, innermost first."""
+    if not isinstance(folder, LocalFolder):
+        return []
+    return [path for path in (folder.root, *folder.root.parents) if not path.exists()]
 
 
 def current_run(location: str, manifest: Manifest | None) -> Manifest | None:
@@ -70,14 +82,16 @@ class Store:
     def run(self) -> Manifest | None:
         return current_run(self.location, read_manifest(self.location))
 
+    def _stages(self) -> dict[str, str]:
+        return (self.run() or {}).get("stages", {})
+
     def stage(self, name: str, key: str) -> Group:
         """Where the stage with this key is, or will be."""
-        if (
-            name == RESULT
-            and (held := Group(self.location, RESULT)).finished()
-            and held.record.get("key") == key
-        ):
-            return held
+        if name == RESULT:
+            # A first result is written in its place. Only a successor has to wait, and be moved.
+            held = Group(self.location, RESULT)
+            if held.record.get("key") == key if held.finished() else RESULT not in self._stages():
+                return held
         return Group(self.location, f"{STAGES}/{name}-{key}")
 
     def publish(self, run: Manifest) -> None:
@@ -88,23 +102,24 @@ class Store:
             staged = run["stages"].get(RESULT, RESULT)
             if staged != RESULT:
                 self._write_root({"pending": run})
-                self.folder.remove(f"{RESULT}/{METADATA}")
-                self.folder.remove(RESULT)
+                self._remove_group(RESULT)
                 self.folder.move_group(staged, RESULT)
                 run = {**run, "stages": {**run["stages"], RESULT: RESULT}}
+            arrays = {name: Group(self.location, path).array_names() for name, path in run["stages"].items()}
+            run = {**run, "arrays": arrays}
             self._write_root(run, self._consolidated() if RESULT in run["stages"] else None)
 
     def collect(self, keep: set[str]) -> None:
         """Delete the stages that neither the finished run nor ``keep`` names."""
-        keep = keep | set((self.run() or {}).get("stages", {}).values())
+        keep = {*keep, *self._stages().values(), f"{STAGES}/{METADATA}"}
         with store_errors(self.location, "write"):
             self.check_lock()
-            for name in self.folder.names(STAGES):
-                if name != METADATA and f"{STAGES}/{name}" not in keep:
-                    self.folder.remove(
-                        f"{STAGES}/{name}/{METADATA}"
-                    )  # First, so that no half counts as finished.
-                    self.folder.remove(f"{STAGES}/{name}")
+            for path in {RESULT, *(f"{STAGES}/{name}" for name in self.folder.names(STAGES))} - keep:
+                self._remove_group(path)
+
+    def _remove_group(self, path: str) -> None:
+        self.folder.remove(f"{path}/{METADATA}")  # First, so that no half counts as finished.
+        self.folder.remove(path)
 
     def _write_root(self, attributes: Manifest, consolidated: Any = None) -> None:
         self.folder.write(
@@ -127,12 +142,18 @@ class Store:
 
 @contextmanager
 def open_store(location: str) -> Iterator[Store]:
-    """Create or reopen a store, under its lock. If the input turns out bad, a store with nothing in it goes."""
-    read_manifest(location)
+    """Create or reopen a store, under its lock. If the input turns out bad, a blank store goes."""
+    is_new = read_manifest(location) is None
     folder = open_folder(location)
     with ExitStack() as stack:
         with store_errors(location, "write"):
-            store = Store(location, folder, stack.enter_context(locked(folder)))
+            made = _missing_folders(folder)
+            try:
+                store = Store(location, folder, stack.enter_context(locked(folder)))
+            except OSError as error:
+                if is_new and (isinstance(error, _UNWRITABLE) or error.errno == errno.EROFS):
+                    raise InputError(f"No store can be made at {location}: {error}.") from None
+                raise
             manifest = read_manifest(location)
             if manifest is None:
                 store._write_root({})
@@ -141,8 +162,13 @@ def open_store(location: str) -> Iterator[Store]:
             folder.write(f"{STAGES}/{METADATA}", group_metadata({}))
         try:
             yield store
+        except BusyError:  # The store is now another run's.
+            raise
         except InputError:
             with suppress(OSError):
                 if store._is_blank():
-                    folder.remove("")
+                    for path in (STAGES, METADATA, LOCK):
+                        folder.remove(path)
+                    for empty in made:
+                        empty.rmdir()
             raise

@@ -4,6 +4,7 @@ import os
 from typing import TYPE_CHECKING
 
 from nmfprep.errors import InputError
+from nmfprep.store.folder import store_errors
 from nmfprep.store.group import Group, damage, zarr_store
 from nmfprep.store.manifest import RESULT, Manifest, current_run, read_manifest, store_location
 
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def finished_run(location: str, needs: str = RESULT) -> Manifest:
-    """The manifest of the run that the store holds, or a refusal that says what it holds instead."""
+    """The manifest of the run that the store holds, if it has the stage that the caller ``needs``."""
     manifest = read_manifest(location)
     if manifest is None:
         raise InputError(f"There is no store at {location}.")
@@ -31,8 +32,13 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     import xarray
 
     location = store_location(path)
-    group = Group(location, finished_run(location)["stages"][RESULT])
+    run = finished_run(location)
+    group = Group(location, run["stages"][RESULT])
     if not group.finished():
         raise damage(f"its {RESULT} group is missing")
-    store = zarr_store(f"{location}/{group.path}", read_only=True)
-    return xarray.open_zarr(store, consolidated=False, zarr_format=3, chunks=None)
+    with store_errors(location, "read"):
+        store = zarr_store(f"{location}/{group.path}", read_only=True)
+        result = xarray.open_zarr(store, consolidated=False, zarr_format=3, chunks=None)
+    if missing := set(run.get("arrays", {}).get(RESULT, ())) - set(result.variables):
+        raise damage(f"the array {group.path}/{min(missing)} is missing")
+    return result
