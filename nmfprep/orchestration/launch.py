@@ -1,0 +1,48 @@
+"""A command's job as a flow run. The server, the cluster and Prefect's client all start side by side."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
+
+from nmfprep.execution.progress import OnProgress
+from nmfprep.orchestration import server
+from nmfprep.orchestration.session import Session
+from nmfprep.pipeline.job import Checked
+
+
+def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
+    """Carry out the job, and return its summary. Errors come out as they would without Prefect."""
+    with ExitStack() as stack:
+        stack.enter_context(server.environment(**server.NO_ANALYTICS))
+        url = server.configured_url()
+        own = None if url else stack.enter_context(server.own_server())
+        stack.enter_context(_quiet())
+        if url:
+            server.check_answers(url)
+        session = stack.enter_context(Session(checked, on_progress, dashboard=own is None))
+        session.open()  # Not in a task: someone who mistyped --cluster should not sit through retries.
+
+        from nmfprep.orchestration.command import run_command
+
+        with own.in_use() if own else nullcontext(url or "") as url:
+            return run_command(session, url, watched=own is None)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep Prefect's own log off the terminal. Its handlers for the API stay."""
+    root = logging.getLogger()
+    handlers = list(root.handlers)
+    import prefect.main  # noqa: F401
+
+    root.handlers = handlers  # The import adds one, through which Dask would log too.
+    loggers = [logging.getLogger(name) for name in ("prefect", "prefect._internal", "websockets")]
+    before = [(logger.handlers, logger.propagate) for logger in loggers]
+    for logger in loggers:
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
+    try:
+        yield
+    finally:
+        for logger, (handlers, propagate) in zip(loggers, before, strict=True):
+            logger.handlers, logger.propagate = handlers, propagate

@@ -1,0 +1,161 @@
+"""The server that a command reports to: the configured one, or one of its own. Prefect is imported late."""
+
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from nmfprep.errors import NmfprepError
+
+START_SECONDS = 300.0  # importing Prefect from a busy shared file system can take minutes
+ANSWER_SECONDS = 15.0
+DRAIN_SECONDS = 10.0
+NO_ANALYTICS = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+}
+_LEAN = {
+    "PREFECT_API_DATABASE_MIGRATE_ON_START": "false",
+    "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+    "PREFECT_UI_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
+}
+_OR_WITHOUT = "or give --no-prefect"
+
+
+@contextmanager
+def environment(**values: str) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def configured_url() -> str | None:
+    """The API's address, from the environment, a profile, or any other place where Prefect looks."""
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().api.url or None
+
+
+def check_answers(url: str) -> None:
+    """Prefect's own client would retry for a minute and end in a traceback."""
+    import httpx
+    from prefect.client.orchestration import get_client
+    from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    try:
+        with (
+            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+            get_client({"timeout": ANSWER_SECONDS}, sync_client=True) as client,
+        ):
+            client.hello().raise_for_status()
+    except (httpx.HTTPError, httpx.InvalidURL, OSError, RuntimeError, ValueError) as error:
+        raise unusable(url, error) from error
+
+
+def unusable(url: str, error: BaseException) -> NmfprepError:
+    """Neither the URL's user part nor the client's message, which repeats it, is shown."""
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        url = parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
+    if status in (401, 403):
+        cause, cure = "refuses our credentials", "Set PREFECT_API_AUTH_STRING or PREFECT_API_KEY"
+    elif status:
+        cause, cure = f"answers with status {status}", "Check the address, which usually ends in /api"
+    else:
+        cause, cure = f"cannot be reached ({str(error) or type(error).__name__})", "Start it"
+    return NmfprepError(f"The Prefect server at {url} {cause}. {cure}, unset PREFECT_API_URL, {_OR_WITHOUT}.")
+
+
+def flush() -> None:
+    """Send the task states and logs that Prefect still holds."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    EventsWorker.drain_all(timeout=DRAIN_SECONDS)
+    APILogWorker.drain_all(timeout=DRAIN_SECONDS)
+
+
+@dataclass(frozen=True)
+class OwnServer:
+    """A server that has been told to start."""
+
+    process: "subprocess.Popen[bytes]"
+    home: Path
+    password: str
+
+    def _port(self) -> int:
+        assert self.process.stdout is not None
+        deadline = threading.Timer(START_SECONDS, self.process.kill)
+        deadline.start()
+        try:
+            line = self.process.stdout.readline()
+        finally:
+            deadline.cancel()
+        if not line.strip().isdigit():
+            said = (self.home / "log").read_text(errors="replace").strip().rpartition("\n")[2]
+            raise NmfprepError(
+                f"The temporary Prefect server did not start: {said or 'it was stopped'}. "
+                f"Set PREFECT_API_URL to a running one, {_OR_WITHOUT}."
+            )
+        return int(line)
+
+    @contextmanager
+    def in_use(self) -> Iterator[str]:
+        """Wait until it is ready, and point Prefect's client at it. Yields its address."""
+        from prefect import settings
+
+        url = f"http://127.0.0.1:{self._port()}/api"
+        direct = ",".join(filter(None, [os.getenv("no_proxy") or os.getenv("NO_PROXY"), "127.0.0.1"]))
+        updates = {
+            settings.PREFECT_API_URL: url,
+            settings.PREFECT_API_AUTH_STRING: self.password,
+            settings.PREFECT_LOCAL_STORAGE_PATH: self.home / "storage",
+            settings.PREFECT_LOGGING_TO_API_ENABLED: False,
+        }
+        with environment(no_proxy=direct), settings.temporary_settings(updates):
+            yield url
+
+
+@contextmanager
+def own_server() -> Iterator[OwnServer]:
+    """Start a server on a free loopback port, without waiting for it. It shares nothing with any other."""
+    home, password = Path(tempfile.mkdtemp(prefix="nmfprep-prefect-")), f"nmfprep:{secrets.token_hex()}"
+    inherited = {name: value for name, value in os.environ.items() if not name.upper().startswith("PREFECT_")}
+    own = {"PREFECT_HOME": str(home), "PREFECT_SERVER_API_AUTH_STRING": password}
+    try:
+        with (
+            (home / "log").open("wb") as log,
+            subprocess.Popen(
+                [sys.executable, "-P", str(Path(__file__).with_name("server_process.py"))],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                cwd=home,  # Prefect reads .env and prefect.toml where it starts.
+                env=inherited | NO_ANALYTICS | _LEAN | own,
+                start_new_session=True,  # It outlasts Ctrl-C, to record how the run ended.
+            ) as process,
+        ):
+            try:
+                yield OwnServer(process, home, password)
+            finally:
+                process.kill()
+    finally:
+        shutil.rmtree(home, ignore_errors=True)

@@ -1,0 +1,40 @@
+"""A run's hold on its store and its cluster, which can be taken again after the cluster was lost."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from nmfprep.errors import ClusterError
+from nmfprep.execution.progress import OnProgress
+from nmfprep.pipeline.job import Checked
+from nmfprep.pipeline.run import Run, open_run
+
+
+class Session(ExitStack):
+    """Opens its run on first use, and closes it on the way out."""
+
+    def __init__(self, checked: Checked, *watchers: OnProgress, dashboard: bool = True) -> None:
+        super().__init__()
+        self.checked, self.watchers, self.dashboard = checked, watchers, dashboard
+        self._run: Run | None = None
+        self._lost = False
+
+    def open(self) -> Run:
+        if self._run is None or self._lost:
+            with suppress(Exception):  # What is closed here has already failed.
+                self.close()
+            run = self.enter_context(open_run(self.checked, dashboard=self.dashboard))
+            run.watchers.extend(self.watchers)
+            if self._run is not None:
+                run.groups, run.reports = self._run.groups, self._run.reports
+            self._run, self._lost = run, False
+        self._run.checked = self.checked
+        return self._run
+
+    @contextmanager
+    def attempt(self) -> Iterator[Run]:
+        """A Dask client does not outlive its scheduler, so a `ClusterError` means a new one."""
+        try:
+            yield self.open()
+        except ClusterError:
+            self._lost = True
+            raise
