@@ -65,7 +65,7 @@ class Pairing(NamedTuple):
 
 
 def pair(found: Floats, known: Floats, *, one_to_one: bool) -> Pairing:
-    """Match at the least total angle, or each with its nearest. An angle is over the bands that are not NaN."""
+    """Match at the least total angle, or each with its nearest. Bands that are NaN do not count."""
     has, filled = np.isfinite(known), np.nan_to_num(known)
     norms = np.sqrt(found**2 @ has.T) * np.linalg.norm(filled, axis=1)
     angles = np.arccos((found @ filled.T * reciprocal(norms)).clip(-1, 1))

@@ -85,7 +85,7 @@ def read_spectra(location: str, band_counts: Collection[int], pixels: int) -> Sp
 
 
 def read_maps(location: str, shape: tuple[int, int], count: int, *, required: bool) -> dict[str, MapReader]:
-    """Abundances of ``count`` spectra in a scene of ``shape``, under each order that their pixels may have."""
+    """Abundances of ``count`` spectra in a scene of ``shape``, in each order that their pixels may have."""
     name, content = base_name(location), _open(location)
     if isinstance(content, Source):
         if content.shape == (*shape, count) and required:
@@ -103,7 +103,8 @@ def read_maps(location: str, shape: tuple[int, int], count: int, *, required: bo
     if required:
         raise InputError(
             f"{name} holds {', '.join(map(shape_text, held)) or 'no numbers'}, but the abundances of {count} "
-            f"reference spectra in this scene are {shape_text((*shape, count))}, or {count} × {shape[0] * shape[1]}."
+            f"reference spectra in this scene are {shape_text((*shape, count))}, "
+            f"or {count} × {shape[0] * shape[1]}."
         )
     return {}
 
@@ -255,7 +256,7 @@ def _one_way(ways: list[Spectra], name: str) -> Spectra:
     if len(ways) > 1:
         size = shape_text(ways[0].values.shape)
         raise InputError(
-            f"{name} is {size}, so its rows or its columns could be the spectra. Give a CSV with wavelengths."
+            f"{name} is {size}, so its rows or its columns could be the spectra. Give it wavelengths."
         )
     return ways[0]
 

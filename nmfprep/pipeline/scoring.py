@@ -121,9 +121,7 @@ def _load(
     # A spectrum with few values is close to anything.
     usable = (has.sum(axis=1) >= THIN_COVER * covered) & (np.nan_to_num(reference.spectra) > 0).any(axis=1)
     if not usable.all():
-        problem = (
-            f"{spectra.names[usable.argmin()]} in {name} is zero, negative or mostly missing on these bands"
-        )
+        problem = f"{spectra.names[usable.argmin()]} in {name} is not positive, or is mostly missing"
         if reference.maps or not usable.any():
             raise InputError(f"{problem}.")
         reference.warnings.append(f"{problem}. Left out {(~usable).sum()} such of its {len(usable)} spectra.")

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from nmfprep.blocks import Floats
 from nmfprep.report.finished import BandAxis, Finished
@@ -121,11 +121,21 @@ def _plain_log(axes: Axes) -> None:
     """A logarithmic y axis, labelled without mathtext."""
     axes.set_yscale("log")
     low, high = axes.get_ylim()
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.tick_params(which="minor", left=False)
     if high < 30 * low:
-        axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 4 * low else MaxNLocator(4))
+
+
+def _power_of_ten(value: float, _: int) -> str:
+    if (
+        value <= 0
+        or 1e-3 <= value < 1e4
+        or not np.isclose(np.log10(value), exponent := round(np.log10(value)))
+    ):
+        return f"{value:g}"
+    return "10" + str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def epsilon_curve(axes: Axes, record: dict[str, Any], chosen: float, key: str) -> None:

@@ -44,7 +44,8 @@ def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows += [
             (
                 "Preprocessing",
-                f"ε = {s['epsilon']:g}, ρ(B) = {s['spectral_radius']:.6g}, {percent(s['sparsity'])} of P is zero or negative",
+                f"ε = {s['epsilon']:g}, ρ(B) = {s['spectral_radius']:.6g}, "
+                f"{percent(s['sparsity'])} of P is zero or negative",
             ),
             (
                 "Certificate",

@@ -13,7 +13,7 @@ from nmfprep.blocks import Floats
 LEVELS = 127  # of a colour scale; the eye tells no more apart, and each further bit is noise to store
 ABUNDANCE_SCALE, RESIDUAL_SCALE, BAND_SCALE = "viridis", "magma", "gray"
 _COLOURS = (
-    *("#2a7ab9", "#e8912d", "#2f9e6e", "#cf4a4a", "#8b6bc2", "#c9b422"),
+    *("#8b6bc2", "#2f9e6e", "#e8a03d", "#cf4a4a", "#2a7ab9", "#c9b422"),
     *("#38b6cf", "#dc7fb8", "#8a5a3c", "#6b7785", "#93c24a", "#2b3f8c"),
 )
 
@@ -56,7 +56,12 @@ def blend_png(abundances: Floats) -> bytes:
     return _png(image, transparency=255)
 
 
-def _png(image: Image.Image, transparency: int) -> bytes:
+def with_palette(png: bytes) -> bytes:
+    """The same picture in 256 colours."""
+    return _png(Image.open(io.BytesIO(png)).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE), None)
+
+
+def _png(image: Image.Image, transparency: int | None) -> bytes:
     buffer = io.BytesIO()
     image.save(buffer, "PNG", optimize=True, transparency=transparency)
     return buffer.getvalue()

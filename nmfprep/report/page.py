@@ -33,9 +33,7 @@ def write_report(
     try:
         open_folder(parent).write(name, page.encode(errors="replace"))
     except OSError as error:
-        raise InputError(
-            f"{target} cannot be written: {error.strerror or error}. Choose another -o."
-        ) from None
+        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from None
     return target
 
 

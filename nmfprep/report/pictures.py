@@ -8,7 +8,7 @@ import numpy as np
 
 from nmfprep.report import charts, thumbnails
 from nmfprep.report.finished import Finished
-from nmfprep.report.images import ABUNDANCE_SCALE, colour
+from nmfprep.report.images import ABUNDANCE_SCALE, colour, with_palette
 
 MOST_SHOWN, PER_ROW = 12, 6
 MAP_PIXELS = 160 * 160
@@ -27,9 +27,10 @@ def overview_png(store: str | os.PathLike[str]) -> bytes:
     height = rows * (min(WIDTH / columns * aspect, 2.4) + 0.25)
     buffer = io.BytesIO()
     with charts.figure(WIDTH, height + 2.5) as figure:
-        above, below = figure.subfigures(2, height_ratios=(height, 2.5))
+        halves = figure.add_gridspec(2, height_ratios=(height, 2.5))
+        above = halves[0].subgridspec(rows, columns)
         for k in range(count):
-            axes = above.add_subplot(rows, columns, k + 1)
+            axes = figure.add_subplot(above[k])
             if is_picture:
                 axes.imshow(maps[..., k], ABUNDANCE_SCALE, vmin=0, vmax=1, aspect="auto")
                 axes.set_box_aspect(aspect)
@@ -38,9 +39,9 @@ def overview_png(store: str | os.PathLike[str]) -> bytes:
                 charts.along_rows(axes, maps[:, 0, k], step, k)
                 axes.set(xticks=[], yticks=[])
             axes.set_title(f"{run.noun} {k}", color=colour(k), fontsize=9, fontweight="bold", pad=4)
-        axes = below.add_subplot()
+        axes = figure.add_subplot(halves[1])
         charts.all_spectra(axes, run, count)
         if count < len(run.spectra):
             axes.set_title(f"The first {count} of {len(run.spectra)}", fontsize=9, loc="right")
-        figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
-    return buffer.getvalue()
+        figure.savefig(buffer, format="png", dpi=DPI, bbox_inches="tight")
+    return with_palette(buffer.getvalue())

@@ -43,7 +43,7 @@ def sections(run: Finished) -> Section:
         "rows": rows,
         "colours": [images.colour(k) for k in range(rank)],
         "together": min(rank, MOST_TOGETHER),
-        "spectra": _chart(charts.all_spectra, run, MOST_TOGETHER, size=(5.0, 3.5)),
+        "spectra": _chart(charts.all_spectra, run, MOST_TOGETHER, size=(5.2, 3.5)),
         "blend": _picture(images.blend_png(maps.values), maps.values)
         if ingested.is_cube and 1 < rank <= MOST_TOGETHER
         else None,
@@ -121,7 +121,7 @@ def _figures(run: Finished) -> list[tuple[str, str]]:
 
 def _card(run: Finished, maps: Thumbnail, k: int) -> Section:
     values, has_map = maps.values[..., k], thumbnails.grid(run) is not None
-    size = (3.3, 1.9)
+    size = (2.8, 1.75)
     return {
         "map": _map(values, images.ABUNDANCE_SCALE, 1.0) if has_map else None,
         "weights": None if has_map else _chart(charts.along_rows, values[:, 0], maps.step, k, size=size),
@@ -132,7 +132,7 @@ def _card(run: Finished, maps: Thumbnail, k: int) -> Section:
 
 def _residual(run: Finished) -> Section:
     values = thumbnails.thumbnail(run, "residual", 1, MAP_PIXELS).values[..., 0]
-    top = images.upper_end(values)
+    top = max(images.upper_end(values), 3 * float(np.nanmedian(values)))  # so that mere noise looks calm
     return {
         "map": _map(values, images.RESIDUAL_SCALE, top),
         "scale": images.scale_stops(images.RESIDUAL_SCALE),
@@ -171,7 +171,9 @@ def _rank(run: Finished) -> Section:
     titles = {"eigenvalues": "Eigenvalues in units of the noise", "errors": "Least error at each rank"}
     return {
         **record,
-        "charts": {title: _chart(charts.rank_curve, record, key) for key, title in titles.items()},
+        "charts": {
+            title: _chart(charts.rank_curve, record, key, size=(4.8, 2.6)) for key, title in titles.items()
+        },
     }
 
 

@@ -1,11 +1,11 @@
-"""Small copies of a run's maps and bands. The store is read a block at a time, so its size does not matter."""
+"""Small copies of a run's maps and bands. The store is read a block at a time, whatever its size."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.blocks import Floats
+from nmfprep.blocks import Floats, split
 from nmfprep.pipeline import saved
 from nmfprep.report.finished import Finished
 
@@ -58,11 +58,11 @@ def thumbnail(run: Finished, name: str, count: int, pixels: int) -> Thumbnail:
 
 
 def bands(run: Finished, overview: Thumbnail) -> Bands:
-    """A few evenly spaced bands of M and of P, at full resolution. Of a large scene, only a part."""
+    """In each part of the spectrum, the strongest band of P, and that band of M. A large scene is cropped."""
     ingested, (height, width) = run.ingested, grid(run) or (0, 0)
     solution = saved.load_solution(run.groups["preprocess"], run.groups["gram"].read("norms"))
-    lit = np.flatnonzero(solution.norms)
-    indices = sorted({int(lit[(2 * i + 1) * len(lit) // (2 * BANDS_SHOWN)]) for i in range(BANDS_SHOWN)})
+    parts = split(len(solution.norms), BANDS_SHOWN)
+    indices = [part.start + int(solution.remaining[part].argmax()) for part in parts]
     ys, xs = _part(run, overview) if ingested.is_cube else (slice(0, min(height, BAND_SIDE)), slice(0, width))
     wanted = (ys, xs) if ingested.is_cube else (slice(0, ys.stop * width), slice(0, 1))
     both = np.full((2, *(part.stop - part.start for part in wanted), len(indices)), np.nan)
