@@ -1,7 +1,8 @@
 """Finding the inputs in a folder, by their names alone: a damaged one is listed, and refused later."""
 
+import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from nmfprep.formats.recognition import (
     ZARR_MARKERS,
     header_names,
 )
-from nmfprep.formats.urls import absolute, refuse_credentials, suffix, without_suffix
+from nmfprep.formats.urls import absolute, is_url, refuse_credentials, suffix, without_suffix
 
 # Notes and quick looks lie beside cubes far more often than they are meant as input.
 _INPUT_SUFFIXES = (set(SUFFIXES) - {".hdr", ".txt", *PICTURE_SUFFIXES}) | {".tif", ".tiff"}
@@ -32,8 +33,8 @@ class Candidate(NamedTuple):
     modified: float  # the newest of its files, in seconds since the epoch
 
 
-def find_inputs(folder: str) -> list[Candidate]:
-    """One entry per input below a folder or URL, sorted by path."""
+def find_inputs(folder: str, ignore: Iterable[str] = ()) -> list[Candidate]:
+    """One entry per input below a folder or URL, sorted by path, but for those at or below ``ignore``."""
     refuse_credentials(folder)
     folder = absolute(folder).rstrip("/")
     with reading_errors(folder, "a folder"):
@@ -41,13 +42,21 @@ def find_inputs(folder: str) -> list[Candidate]:
         if "file" in filesystem(folder)[0].protocol and not is_folder(folder):
             raise InputError(f"{folder} is not a folder.")
         files = files_under(folder)
+    root, ignored = resolved(folder), tuple(map(resolved, ignore))
     return [
         Candidate(f"{folder}/{path}", path, stamp(members), max(file.modified for file in members))
         for path, members in sorted(_inputs(files))
-        if not any(
+        if not any(f"{root}{name}/".startswith(ignored) for name in (path, *(f.relative for f in members)))
+        and not any(
             part.startswith((".", "~$")) or suffix(part) in _PARTIAL_SUFFIXES for part in path.split("/")
         )
     ]
+
+
+def resolved(location: str) -> str:
+    """One spelling for a place, however it is reached. It ends in a slash, so that a prefix is a parent."""
+    location = absolute(location.removeprefix("file://"))
+    return (location if is_url(location) else os.path.realpath(location)).rstrip("/") + "/"
 
 
 def _inputs(files: Sequence[File]) -> Iterator[tuple[str, list[File]]]:

@@ -20,13 +20,13 @@ def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
         stack.enter_context(_quiet())
         if url:
             server.check_answers(url)
-        session = stack.enter_context(Session(checked, on_progress, dashboard=own is None))
+        session = stack.enter_context(Session(checked, on_progress, watched=own is None))
         session.open()  # Not in a task: someone who mistyped --cluster should not sit through retries.
 
         from nmfprep.orchestration.command import run_command
 
         with own.in_use() if own else nullcontext(url or "") as url:
-            return run_command(session, url, watched=own is None)
+            return run_command(session, url)
 
 
 @contextmanager

@@ -2,17 +2,35 @@
 
 from typing import Any
 
-from prefect import State
-
+from nmfprep.options.gates import Gates
+from nmfprep.orchestration.artifacts import show_result, show_summary
+from nmfprep.orchestration.gates import check_gates
 from nmfprep.orchestration.session import Session
-from nmfprep.orchestration.tasks import stage_step, step
+from nmfprep.orchestration.tasks import Done, connect_step, stage_step, step
+from nmfprep.pipeline.job import Job, check
 from nmfprep.pipeline.stages import stages_of
 from nmfprep.pipeline.summary import publish
 
 
-def run_stages(session: Session, *, watched: bool = True) -> dict[str, Any]:
-    opened = step("cluster", lambda: session.open().resources.description)
-    done: dict[str, State] = {}
+def run_scene(job: Job, gates: Gates) -> dict[str, Any]:
+    """Check the job, carry it out, and return its summary."""
+    checked = step("check", lambda: check(job))
+    with Session(checked.value) as session:
+        published = run_stages(session, checked)
+    if gates != Gates():
+        step("gates", lambda: check_gates(gates, published.value), published)
+    return published.value
+
+
+def run_stages(session: Session, *after: Done[Any]) -> Done[dict[str, Any]]:
+    """The task that published the result, with the summary as its value."""
+    connected = connect_step(session, *after)
+    done: dict[str, Done[Any]] = {}
     for stage in stages_of(session.checked):
-        done[stage.name] = last = stage_step(session, stage, done, opened)
-    return step("publish", lambda: publish(session.open()), [last]).result()
+        needs = [done[name] for name in (*stage.built_on, *stage.chosen_by) if name in done]
+        done[stage.name] = last = stage_step(session, stage, *needs or [connected])
+    published = step("publish", lambda: publish(session.open()), last)
+    if session.watched:
+        show = show_summary if session.checked.job.goal == "preprocess" else show_result
+        step("report", lambda: show(published.value), published)
+    return published

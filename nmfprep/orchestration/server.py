@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import getproxies_environment
 
 from nmfprep.errors import NmfprepError
 
@@ -44,6 +45,16 @@ def environment(**values: str) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+def without_prefect_settings() -> dict[str, str]:
+    """The environment for a server that must not touch the user's own database."""
+    return {name: value for name, value in os.environ.items() if not name.upper().startswith("PREFECT_")}
+
+
+def no_proxy() -> str:
+    """The hosts that are reached without the user's HTTP proxy, with loopback among them."""
+    return ",".join(filter(None, [getproxies_environment().get("no"), "127.0.0.1"]))
 
 
 def configured_url() -> str | None:
@@ -123,14 +134,13 @@ class OwnServer:
         from prefect import settings
 
         url = f"http://127.0.0.1:{self._port()}/api"
-        direct = ",".join(filter(None, [os.getenv("no_proxy") or os.getenv("NO_PROXY"), "127.0.0.1"]))
         updates = {
             settings.PREFECT_API_URL: url,
             settings.PREFECT_API_AUTH_STRING: self.password,
             settings.PREFECT_LOCAL_STORAGE_PATH: self.home / "storage",
             settings.PREFECT_LOGGING_TO_API_ENABLED: False,
         }
-        with environment(no_proxy=direct), settings.temporary_settings(updates):
+        with environment(no_proxy=no_proxy()), settings.temporary_settings(updates):
             yield url
 
 
@@ -138,7 +148,6 @@ class OwnServer:
 def own_server() -> Iterator[OwnServer]:
     """Start a server on a free loopback port, without waiting for it. It shares nothing with any other."""
     home, password = Path(tempfile.mkdtemp(prefix="nmfprep-prefect-")), f"nmfprep:{secrets.token_hex()}"
-    inherited = {name: value for name, value in os.environ.items() if not name.upper().startswith("PREFECT_")}
     own = {"PREFECT_HOME": str(home), "PREFECT_SERVER_API_AUTH_STRING": password}
     try:
         with (
@@ -149,7 +158,7 @@ def own_server() -> Iterator[OwnServer]:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 cwd=home,  # Prefect reads .env and prefect.toml where it starts.
-                env=inherited | NO_ANALYTICS | _LEAN | own,
+                env=without_prefect_settings() | NO_ANALYTICS | _LEAN | own,
                 start_new_session=True,  # It outlasts Ctrl-C, to record how the run ended.
             ) as process,
         ):

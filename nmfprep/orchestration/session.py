@@ -10,11 +10,15 @@ from nmfprep.pipeline.run import Run, open_run
 
 
 class Session(ExitStack):
-    """Opens its run on first use, and closes it on the way out."""
+    """Opens its run on first use, and closes it on the way out.
 
-    def __init__(self, checked: Checked, *watchers: OnProgress, dashboard: bool = True) -> None:
+    ``watched`` says that someone can see the run in Prefect's UI, so that a dashboard, progress bars and
+    artifacts are worth making.
+    """
+
+    def __init__(self, checked: Checked, *watchers: OnProgress, watched: bool = True) -> None:
         super().__init__()
-        self.checked, self.watchers, self.dashboard = checked, watchers, dashboard
+        self.checked, self.watchers, self.watched = checked, watchers, watched
         self._run: Run | None = None
         self._lost = False
 
@@ -22,12 +26,11 @@ class Session(ExitStack):
         if self._run is None or self._lost:
             with suppress(Exception):  # What is closed here has already failed.
                 self.close()
-            run = self.enter_context(open_run(self.checked, dashboard=self.dashboard))
+            run = self.enter_context(open_run(self.checked, dashboard=self.watched))
             run.watchers.extend(self.watchers)
             if self._run is not None:
                 run.groups, run.reports = self._run.groups, self._run.reports
             self._run, self._lost = run, False
-        self._run.checked = self.checked
         return self._run
 
     @contextmanager

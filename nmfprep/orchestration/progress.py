@@ -3,37 +3,22 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import cast
 from uuid import UUID
 
 import httpx
 from prefect.artifacts import create_progress_artifact
 from prefect.client.schemas.actions import ArtifactUpdate
-from prefect.context import FlowRunContext
 
-from nmfprep.errors import NmfprepError
+from nmfprep.orchestration.runs import client, stop_if_cancelled
 from nmfprep.pipeline.run import Run
 
 UPDATE_SECONDS = 2.0  # between calls to the API; a stage that is over sooner gets no bar
 
 
-class CancelledError(NmfprepError):
-    """The flow run was cancelled in Prefect."""
-
-
-def stop_if_cancelled() -> None:
-    """A Prefect worker signals the runs that it started. A command's run, or a subflow, has to ask."""
-    context = FlowRunContext.get()
-    assert context is not None and context.flow_run is not None
-    with suppress(httpx.HTTPError):
-        state = context.client.read_flow_run(context.flow_run.id).state
-        if state is not None and (state.is_cancelling() or state.is_cancelled()):
-            raise CancelledError("The run was cancelled in Prefect. Finished work is kept in the store.")
-
-
 @contextmanager
-def watching(run: Run, stage: str) -> Iterator[None]:
-    context = FlowRunContext.get()
-    assert context is not None
+def reporting_progress(run: Run, stage: str) -> Iterator[None]:
+    """A stage makes an unknown number of passes, so the bar is that of the pass in hand."""
     bar: UUID | None = None
     told = time.monotonic()
 
@@ -41,9 +26,9 @@ def watching(run: Run, stage: str) -> Iterator[None]:
         nonlocal bar
         with suppress(httpx.HTTPError):  # The work matters more than its bar.
             if bar is None:
-                bar = create_progress_artifact(percent, description=text)
+                bar = cast(UUID, create_progress_artifact(percent, description=text))
             else:
-                context.client.update_artifact(bar, ArtifactUpdate(data=percent, description=text))
+                client().update_artifact(bar, ArtifactUpdate(data=percent, description=text))
 
     def on_progress(label: str, done: int, total: int) -> None:
         nonlocal told

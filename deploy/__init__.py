@@ -1,0 +1,1 @@
+"""How nmfprep is deployed. ``python -m deploy.stack`` brings all of it up on this machine."""

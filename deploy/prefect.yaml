@@ -1,0 +1,48 @@
+# Register from the root of the checkout:  prefect deploy --all --prefect-file deploy/prefect.yaml
+#
+# Read when registering:
+#   NMFPREP_INBOX, NMFPREP_OUTBOX   folders or URLs, as the workers see them
+#   NMFPREP_CLUSTER                 a Dask scheduler's address, or a cluster file; unset for local clusters
+# Read by the Prefect worker:
+#   NMFPREP_ROOT                    the folder that holds flows/
+name: nmfprep
+
+pull:
+  - prefect.deployments.steps.set_working_directory:
+      directory: "{{ $NMFPREP_ROOT }}"
+
+definitions:
+  work_pool: &work_pool
+    name: nmfprep
+  compute: &compute
+    cluster: "{{ $NMFPREP_CLUSTER }}"
+
+deployments:
+  - name: scheduled
+    entrypoint: flows/inbox.py:unmix_inbox
+    work_pool: *work_pool
+    parameters:
+      inbox: "{{ $NMFPREP_INBOX }}"
+      outbox: "{{ $NMFPREP_OUTBOX }}"
+      compute: *compute
+    schedules:
+      - slug: tick
+        interval: 60
+    # A tick that comes while another is at work is dropped: the next one finds whatever is left.
+    concurrency_limit:
+      limit: 1
+      collision_strategy: CANCEL_NEW
+
+  - name: on-demand
+    entrypoint: flows/scene.py:unmix_scene
+    work_pool: *work_pool
+    parameters:
+      compute: *compute
+    concurrency_limit: 2
+
+  - name: on-demand
+    entrypoint: flows/sweep.py:sweep_scene
+    work_pool: *work_pool
+    parameters:
+      compute: *compute
+    concurrency_limit: 1

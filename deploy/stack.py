@@ -1,0 +1,138 @@
+"""A Prefect server and worker and a Dask cluster, on loopback, with the deployments registered."""
+
+import argparse
+import signal
+import socket
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import httpx
+import locket
+
+from deploy.services import Service, prefect_service
+from nmfprep.errors import InputError, NmfprepError
+from nmfprep.options.compute import Compute
+from nmfprep.orchestration.server import NO_ANALYTICS, no_proxy, without_prefect_settings
+
+ROOT = Path(__file__).resolve().parents[1]
+POOL = "nmfprep"  # as in prefect.yaml
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m deploy.stack", description=__doc__, allow_abbrev=False)
+    parser.add_argument(
+        "--home",
+        type=Path,
+        default=ROOT / ".stack",
+        metavar="FOLDER",
+        help="Holds the inbox, the outbox, the logs and Prefect's database. Default: .stack.",
+    )
+    parser.add_argument(
+        "--port", type=int, default=4200, help="Prefect's port; 0 takes a free one. Default: 4200."
+    )
+    parser.add_argument("--workers", metavar="N", help="Dask workers. Default: one per core.")
+    arguments = parser.parse_args()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, _interrupt)
+    try:
+        serve(arguments.home.resolve(), arguments.port, Compute.checked(workers=arguments.workers))
+    except KeyboardInterrupt:
+        print("The stack has stopped.")
+    except (NmfprepError, OSError) as error:
+        print(f"stack: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _interrupt(*_: Any) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)  # A second one, as from make, must not cut the stop short.
+    raise KeyboardInterrupt
+
+
+def serve(home: Path, port: int, compute: Compute) -> None:
+    """Run until interrupted, or until a service ends."""
+    from nmfprep.execution import cluster
+    from nmfprep.execution.resources import local_plan
+
+    if compute.workers == 0:
+        raise InputError("--workers should be at least 1.")
+    inbox, outbox, logs = home / "inbox", home / "outbox", home / "logs"
+    for folder in (inbox, outbox, logs, home / "prefect"):
+        folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locket.lock_file(str(home / ".lock"), timeout=0))
+        except locket.LockError:
+            raise InputError(
+                f"A stack is already running in {home}. Stop it, or give another --home."
+            ) from None
+        port = _free(port)
+        ui = f"http://127.0.0.1:{port}"
+        env = without_prefect_settings() | NO_ANALYTICS
+        env |= {
+            "PREFECT_HOME": str(home / "prefect"),
+            "PREFECT_API_URL": f"{ui}/api",
+            "PREFECT_UI_STATIC_DIRECTORY": str(home / "prefect" / "ui"),
+            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+            # Otherwise any web page that is open in the operator's browser could drive the API.
+            "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"{ui},http://localhost:{port}",
+            "PREFECT_WORKER_QUERY_SECONDS": "2",
+            "no_proxy": no_proxy(),
+            "NMFPREP_ROOT": str(ROOT),
+            "NMFPREP_INBOX": str(inbox),
+            "NMFPREP_OUTBOX": str(outbox),
+        }
+        api = stack.enter_context(httpx.Client(base_url=f"{ui}/api", trust_env=False))
+
+        def start(name: str, *arguments: str) -> Service:
+            return stack.enter_context(prefect_service(name, arguments, env, logs))
+
+        print("Starting the stack.", flush=True)
+        server = start("server", "server", "start", "--host", "127.0.0.1", "--port", str(port))
+        dask, _ = stack.enter_context(cluster.local(*local_plan(compute, sys.maxsize), dashboard=True))
+        env["NMFPREP_CLUSTER"] = dask.scheduler.address
+        server.wait_until(lambda: _answers(api, "/health"))
+        # The worker comes last: until now, the scheduled runs name last time's cluster.
+        start("pool", "work-pool", "create", POOL, "--type", "process", "--overwrite").finish()
+        start("deploy", "--no-prompt", "deploy", "--all", "--prefect-file", "deploy/prefect.yaml").finish()
+        worker = start("worker", "worker", "start", "--pool", POOL, "--type", "process")
+        worker.wait_until(lambda: api.get(f"/work_pools/{POOL}").json()["status"] == "READY")
+
+        addresses = {
+            "Prefect UI": ui,
+            "PREFECT_API_URL": f"{ui}/api",
+            "Dask scheduler": dask.scheduler.address,
+            "Dask dashboard": dask.dashboard_link,
+            "Inbox": inbox,
+            "Outbox": outbox,
+            "Logs": logs,
+        }
+        print(*(f"{name:<17}{value}" for name, value in addresses.items()), sep="\n")
+        print("Ready. Ctrl-C stops it.", flush=True)
+        while True:
+            server.check_alive()
+            worker.check_alive()
+            time.sleep(1)
+
+
+def _free(port: int) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", port)) as probe:
+            return probe.getsockname()[1]
+    except (OSError, OverflowError) as error:
+        raise InputError(f"Port {port} cannot be used: {error}. Give --port 0 for a free one.") from None
+
+
+def _answers(api: httpx.Client, path: str) -> bool:
+    try:
+        return api.get(path).is_success
+    except httpx.TransportError:
+        return False
+
+
+if __name__ == "__main__":
+    sys.exit(main())

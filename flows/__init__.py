@@ -1,0 +1,1 @@
+"""The Prefect flows that operators deploy and schedule. deploy/prefect.yaml registers them."""

@@ -1,0 +1,47 @@
+"""The flow for one scene."""
+
+# ruff: noqa: B008  (the option groups are frozen, and Prefect reads the defaults of its form from here)
+
+from dataclasses import replace
+from typing import Any
+
+from prefect import flow
+
+from nmfprep.options.compute import Compute
+from nmfprep.options.gates import Gates
+from nmfprep.options.method import Method
+from nmfprep.options.reading import Reading
+from nmfprep.options.scoring import Scoring
+from nmfprep.orchestration.runs import named_after, operated
+from nmfprep.orchestration.scene import run_scene
+from nmfprep.pipeline.job import Job
+
+
+@flow(name="unmix-scene", flow_run_name=named_after("input"), persist_result=False)
+@operated
+def unmix_scene(
+    input: str,
+    output: str,
+    spectra: str | None = None,
+    overwrite: bool = False,
+    method: Method = Method(),
+    reading: Reading = Reading(),
+    compute: Compute = Compute(),
+    scoring: Scoring = Scoring(),
+    gates: Gates = Gates(),
+) -> dict[str, Any]:
+    """Split one cube into materials and maps. A second run with the same parameters resumes the first.
+
+    Args:
+        input: The cube or matrix, as a path or URL.
+        output: The zarr store to write, as a path or URL. The report goes beside it.
+        spectra: A finished run's store. Its materials are mapped in this cube, and `method` is not used.
+        overwrite: Replace a finished result of other input or settings.
+        method: What is computed.
+        reading: How the input is read and cleaned.
+        compute: Where the work runs.
+        scoring: Known spectra and maps to hold the result against.
+        gates: What the result must reach for the run to count as completed.
+    """
+    job = Job(input, output, "run", method, reading, compute, scoring, overwrite)
+    return run_scene(replace(job, goal="apply", spectra=spectra) if spectra else job, gates)
