@@ -16,8 +16,8 @@ from nmfprep.columns import reciprocal
 from nmfprep.preprocessing.solution import Solution
 
 # Shares of the inner polygon's size. It is shrunk by CLEARANCE, so that touching the outer polygon or a
-# triangle is no special case. A triangle that misses it by less than TIE counts as a solution.
-CLEARANCE, TIE = 1e-10, 1e-8
+# triangle is no special case. Solutions are listed at TIE, so that round-off does not choose among equals.
+CLEARANCE, TIE = 1e-10, 2e-10
 SAME = 1e-5  # triangles whose corners agree to this share of the outer polygon's size are one
 BISECTIONS = 40
 WALK_ENTRIES = 2**20  # pairs of a start and a side that are held at a time
@@ -103,9 +103,7 @@ def largest_alpha(plane: Plane, solution: Solution) -> Nesting:
         middle = (low + high) / 2
         low, high = (middle, high) if has_triangle(plane, plane.inner(solution, middle)) else (low, middle)
     inner = plane.inner(solution, low)
-    # Of the versions of one triangle, the first is kept: the tight ones lead.
-    found = np.concatenate([_triangles(plane, (1 - gap) * inner) for gap in (CLEARANCE, TIE)])
-    triangles = _distinct(found, SAME * np.abs(plane.outer).max())
+    triangles = _distinct(_triangles(plane, (1 - TIE) * inner), SAME * np.abs(plane.outer).max())
     return Nesting(low, plane.outer, hull(plane.points), inner, triangles)
 
 

@@ -1,7 +1,7 @@
 """The paper's baseline, sNMF: A-HALS with the penalty Σ μ_k ‖U[:, k]‖₁ and max(U[:, k]) = 1.
 
 An entry of U is zero exactly when its pull, what its component would gain from it, is at most μ_k. So
-the μ_k that gives a column a chosen number of zeros is read off its sorted pulls, in the data's own units.
+the μ that gives a chosen number of zeros is read off the sorted pulls, in the data's own units.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +22,7 @@ from nmfprep.options.method import Search
 PROMISED, CLOSE = 0.015, 0.002
 # Shares of `max_iter`: first plain NMF, then a rising aim, since zeros forced at once fall anywhere.
 WARM_UP, RAMP = 0.1, 0.4
+SURVIVAL = 0.9  # no μ exceeds this share of its column's strongest pull, so that the column keeps its peak
 MAX_CORRECTIONS, MAX_BISECTIONS = 12, 40
 
 
@@ -44,16 +45,18 @@ def factorize_sparse(
     )
     errors, starts = zip(*results, strict=True)
     model = _polish_to(target, matrix, columns, starts[best_start(np.array(errors))], search)
-    reason = "No penalty came closer, as happens when the matrix has few distinct rows."
+    reason = "No penalty came closer, as happens with few distinct rows or few iterations."
 
     if model.sparsity > target + PROMISED:
         # A mild penalty can draw V to where U is too sparse even without it. Plain NMF's V is not drawn.
         plain = factorize(matrix, columns, rank, search)
-        starts = tuple(calibrate(Coder.of(V), columns.sample, target) for V in plain.start_factors)
         coder = calibrate(plain.coder, columns.sample, target)
-        model = _polish_to(target, matrix, columns, coder, search)
-        if model.sparsity > target and not np.any(coder.penalty):
-            reason = "Plain NMF is already that sparse, so no penalty was applied."
+        other = _polish_to(target, matrix, columns, coder, search)
+        if abs(other.sparsity - target) <= model.sparsity - target + CLOSE:
+            model = other
+            starts = tuple(calibrate(Coder.of(V), columns.sample, target) for V in plain.start_factors)
+        if other.sparsity > target and not np.any(coder.penalty):
+            reason = "Plain NMF is already sparser than that, and a penalty cannot make it denser."
 
     miss = f"Sparse NMF gave U a sparsity of {model.sparsity:.1%}, not the {target:.1%} asked for. {reason}"
     return SparseFit(model, list(starts), [miss] if abs(model.sparsity - target) > PROMISED else [])
@@ -90,7 +93,8 @@ def iterate(X: Sample, Ut: Floats, V: Floats, aims: Floats, tol: float) -> Coder
     v_sweeps, history = hals.sweep_limits(X, len(V))[1], []
     for aim in aims:
         products, gram = X.against_rows(V), V @ V.T
-        penalty = thresholds(products - (gram - np.diag(gram.diagonal())) @ Ut, aim)
+        pulls = products - (gram - np.diag(gram.diagonal())) @ Ut
+        penalty = thresholds(pulls, np.sqrt(gram.diagonal()), aim)
         hals.sweep(Ut, products - penalty[:, None], gram, 1)  # After one sweep the pulls are out of date.
 
         peaks = Ut.max(axis=1)
@@ -116,22 +120,14 @@ def iterate(X: Sample, Ut: Floats, V: Floats, aims: Floats, tol: float) -> Coder
     return Coder(V, V.T, penalty)
 
 
-def thresholds(pulls: Floats, aim: float) -> Floats:
+def thresholds(pulls: Floats, lengths: Floats, aim: float) -> Floats:
     """A μ ≥ 0 for each row of ``pulls`` (r, s), such that the share ``aim`` of all pulls is at most its μ.
 
-    Every component gets the same number of zeros, but for those that have more with no penalty.
+    Each μ_k is in proportion to ``lengths``, the ‖v_k‖, so the zeros go where they cost least. Giving every
+    column the same number of them would break up a component that covers much of a scene.
     """
-    r, s = pulls.shape
-    unforced = np.count_nonzero(pulls <= 0, axis=1)
-    sparsest = np.cumsum([0, *np.sort(unforced)[:0:-1]])
-    level = ((aim * r * s - sparsest) / np.arange(r, 0, -1)).min()
-    # Staggered rounding keeps the total right where one row is a large share of a column.
-    counts = np.minimum(level + (np.arange(r) + 0.5) / r, s - 1).astype(int)
-    penalty = np.zeros(r)
-    for k in np.flatnonzero(counts > unforced):
-        ranked = np.partition(pulls[k], counts[k])
-        penalty[k] = (ranked[: counts[k]].max() + ranked[counts[k]]) / 2
-    return penalty
+    price = np.quantile(pulls * reciprocal(lengths)[:, None], aim)
+    return np.minimum(price * lengths, SURVIVAL * pulls.max(axis=1)).clip(0)
 
 
 def calibrate(coder: Coder, rows: Floats, aim: float) -> Coder:

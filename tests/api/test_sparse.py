@@ -48,6 +48,13 @@ def test_finds_planted_supports():
     assert agreement.max(axis=0).min() > 0.95
 
 
+def test_a_widespread_component_is_not_cut_down_to_the_average():
+    U = np.repeat(np.eye(3), [140, 30, 30], axis=0)
+    M = U @ (0.1 + np.kron(np.eye(3), np.ones(4))) + 0.01 * np.random.default_rng(0).random((200, 12))
+    fit = nmfprep.sparse_nmf(M, 3, 2 / 3, **QUICK)
+    assert sorted(np.count_nonzero(fit.U, axis=0)) == [30, 30, 140]
+
+
 def test_beats_thresholding_plain_nmf_on_faces(data):
     M = scipy.io.loadmat(data / "cbcl" / "CBCL.mat")["X"][:, ::20]
     fit, U = nmfprep.sparse_nmf(M, 16, 0.9, **QUICK), nmfprep.nmf(M, 16, **QUICK).U
@@ -65,7 +72,7 @@ def test_units_do_not_matter(unit):
 
 def test_warns_when_plain_nmf_is_already_sparser():
     M = np.kron(np.eye(4), np.ones((5, 3))) * np.arange(1, 21)[:, None]
-    with pytest.warns(NmfprepWarning, match="75.0%, not the 20.0%.*already that sparse"):
+    with pytest.warns(NmfprepWarning, match="75.0%, not the 20.0%.*already sparser"):
         assert nmfprep.sparse_nmf(M, 4, 0.2).error < 1e-6
 
 
