@@ -32,7 +32,6 @@ from nmfprep.formats.source import Scene, Source, shape_text
 from nmfprep.formats.table import Table, parse_table
 from nmfprep.formats.text import decode
 from nmfprep.formats.urls import base_name, refuse_credentials
-from nmfprep.formats.variables import WAVELENGTH_NAMES
 from nmfprep.options.reading import Reading
 
 DELETED = 1e30  # libraries mark a missing value with a magnitude beyond this, as USGS's −1.23e34 does
@@ -41,8 +40,11 @@ AXIS_SAMPLES = 8  # this many values do not rise in even steps by chance
 # Where several arrays fit, these names choose, the first before the rest.
 _SPECTRA_NAMES = ("endmembers", "spectra", "M", "E")
 _ABUNDANCE_NAMES = ("abundances", "A")
-_PER_BAND_NAMES = (*WAVELENGTH_NAMES, "fwhm", "band", "bands", "bbl")
-_WAVELENGTH = re.compile(r"(wave ?(length|number)s?|wvl|wl|lambda|λ)(?![a-z]).*", re.IGNORECASE)
+_PER_BAND_NAMES = ("fwhm", "band", "bands", "bbl")
+_WAVELENGTH = re.compile(
+    r"wave ?(length|number)s?(?![a-z]).*|wvl|wl|lambda|λ|(wvl|wl|lambda|λ)?[\W_]*([nuµμ]m|microns?)\W?",
+    re.IGNORECASE,
+)
 _UNIT = re.compile(
     r"(?<![a-z])([nuµμ]m|(?:nano|micro)met(?:er|re)s?|microns?|cm\^?-1)(?![a-z])", re.IGNORECASE
 )
@@ -84,29 +86,46 @@ def read_spectra(location: str, band_counts: Collection[int], pixels: int) -> Sp
     )
 
 
-def read_maps(location: str, shape: tuple[int, int], count: int, *, required: bool) -> dict[str, MapReader]:
-    """Abundances of ``count`` spectra in a scene of ``shape``, in each order that their pixels may have."""
-    name, content = base_name(location), _open(location)
+def read_maps(
+    location: str, shape: tuple[int, int], names: Sequence[str], *, beside_spectra: bool
+) -> dict[str, MapReader]:
+    """Abundances of the named spectra in a scene of ``shape``, in each order that their pixels may have.
+
+    The file that holds the spectra need not hold any.
+    """
+    name, content, count = base_name(location), _open(location), len(names)
+    if beside_spectra and not isinstance(content, dict):
+        return {}
+    readers: dict[str, MapReader] = {}
+    labels: Sequence[str] | None = None
     if isinstance(content, Source):
-        if content.shape == (*shape, count) and required:
-            return {"": partial(_physical, content)}
-        held = [content.shape]
+        held, labels = shape_text(content.shape), content.scene.band_names
+        readers = {"": partial(_physical, content)} if content.shape == (*shape, count) else {}
     else:
         arrays = {"": content.values} if isinstance(content, Table) else _numeric(content)
+        if beside_spectra:
+            arrays = {k: v for k, v in arrays.items() if len(arrays) > 1 and _leaf(k) not in _SPECTRA_NAMES}
         fitting = {key: orders for key, array in arrays.items() if (orders := _as_maps(array, shape, count))}
-        if not required and len(arrays) < 2:
-            return {}  # the only array holds the spectra
         if fitting:
             orders = fitting[_choose(fitting, _ABUNDANCE_NAMES, name, "abundances")]
-            return {order: partial(_window, maps) for order, maps in orders.items()}
-        held = [array.shape for array in arrays.values()]
-    if required:
+            readers = {order: partial(_window, maps) for order, maps in orders.items()}
+        elif beside_spectra and not any(_leaf(key) in _ABUNDANCE_NAMES for key in arrays):
+            return {}
+        held, labels = _listing(arrays), content.column_names if isinstance(content, Table) else None
+    if not readers:
         raise InputError(
-            f"{name} holds {', '.join(map(shape_text, held)) or 'no numbers'}, but the abundances of {count} "
-            f"reference spectra in this scene are {shape_text((*shape, count))}, "
-            f"or {count} × {shape[0] * shape[1]}."
+            f"{name} holds {held}, but the abundances of {count} reference spectra in this scene are "
+            f"{shape_text((*shape, count))}, or {count} × {shape[0] * shape[1]}."
         )
-    return {}
+    if labels and len(set(names)) == count and sorted(labels) == sorted(names):
+        places = [labels.index(text) for text in names]
+        return {order: partial(_reordered, read, places) for order, read in readers.items()}
+    return readers
+
+
+def _listing(arrays: Arrays) -> str:
+    sizes = (f"{key} ({shape_text(a.shape)})" if key else shape_text(a.shape) for key, a in arrays.items())
+    return ", ".join(sizes) or "no numbers"
 
 
 def _open(location: str) -> Table | Source | Arrays:
@@ -161,6 +180,8 @@ def _fields(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, NDA
     for key, value in struct.items():
         if isinstance(value, dict):
             yield from _fields(value, f"{prefix}{key}/")
+        elif hasattr(value, "toarray"):
+            yield prefix + key, value.toarray()
         elif isinstance(value, np.ndarray | str) and not key.startswith("__"):
             yield prefix + key, np.asarray(value)
 
@@ -171,7 +192,9 @@ def _leaf(key: str) -> str:
 
 def _texts(key: str, array: NDArray[Any]) -> tuple[str, ...]:
     """The array as a list of names, or nothing if it is not one."""
-    if array.ndim == 2 and array.dtype.kind in "iu" and "name" in key.lower():  # rows of character codes
+    if (
+        array.ndim == 2 and array.dtype in (np.uint8, np.uint16) and "name" in key.lower()
+    ):  # rows of character codes
         return tuple("".join(map(chr, row)).strip("\0").strip() for row in array)
     items = array.ravel().tolist() if array.dtype.kind in "OSU" else []
     items = [item.decode(errors="replace") if isinstance(item, bytes) else item for item in items]
@@ -187,6 +210,7 @@ def _numeric(arrays: Arrays) -> Arrays:
         and array.size > 1
         and _leaf(key).lower() not in _PER_BAND_NAMES
         and not _texts(key, array)
+        and not _holds_wavelengths(key, array)
     }
 
 
@@ -198,41 +222,56 @@ def _choose(keys: Collection[str], preferred: Sequence[str], name: str, what: st
 
 
 def _array_spectra(arrays: Arrays, name: str, band_counts: Collection[int], pixels: int) -> Spectra:
-    lists = sorted(arrays, key=lambda key: not re.search("name|label", key, re.IGNORECASE))
-    labels = [texts for key in lists if "unit" not in key.lower() and (texts := _texts(key, arrays[key]))]
-    axis = next((key for key in arrays if _leaf(key).lower() in WAVELENGTH_NAMES), None)
+    texts = {key: found for key, array in arrays.items() if (found := _texts(key, array))}
+    labels = [found for key, found in texts.items() if re.search("name|label", key, re.IGNORECASE)]
+    labels += [found for found in texts.values() if len(found) > 1]
+    axis = next((key for key, array in arrays.items() if _holds_wavelengths(key, array)), None)
     lengths = {arrays[axis].size} if axis else band_counts
 
     def ways(array: NDArray[Any]) -> list[Spectra]:
         """The array as rows of spectra, each way round that fits."""
         found = []
         for rows in [array[None]] if array.ndim == 1 else [array, array.T] if array.ndim == 2 else []:
-            names = next((texts for texts in labels if len(texts) == len(rows)), ())
-            fits = rows.shape[1] in lengths or any(map(_WAVELENGTH.fullmatch, names))
-            if fits and (len(rows) != pixels or names):  # not the scene itself
+            names = next((listed for listed in labels if len(listed) == len(rows)), ())
+            if rows.shape[1] in lengths or any(map(_WAVELENGTH.fullmatch, names)):
                 found.append(Spectra(rows, names))
-        return found
+        return [way for way in found if way.names] or found
 
     numeric = _numeric(arrays)
     fitting = {key: found for key, array in numeric.items() if (found := ways(array))}
     if not fitting:
-        held = ", ".join(f"{key} ({shape_text(array.shape)})".strip() for key, array in numeric.items())
         wanted = (
             f"one value for each of its {arrays[axis].size} wavelengths" if axis else _wanted(band_counts)
         )
-        raise InputError(f"{name} holds {held or 'no numbers'}, but reference spectra need {wanted}.")
+        raise InputError(f"{name} holds {_listing(numeric)}, but reference spectra need {wanted}.")
+    fitting = {
+        key: found
+        for key, found in fitting.items()
+        if found[0].names or _leaf(key) in _SPECTRA_NAMES or len(found[0].values) != pixels
+    }
+    if not fitting:
+        raise InputError(f"{name} looks like the scene itself: it has {pixels:,} spectra, one per pixel.")
     spectra = _one_way(fitting[_choose(fitting, _SPECTRA_NAMES, name, "spectra")], name)
     if axis:
-        units = "wavenumber" if "number" in axis.lower() else None
-        spectra = _with_axis(spectra, arrays[axis], units, name)
+        stated = next((found[0] for key, found in texts.items() if _leaf(key) == "wavelength_units"), None)
+        spectra = _with_axis(spectra, arrays[axis], stated or _unit(_leaf(axis)), name)
     return _without_band_facts(spectra, name)
+
+
+def _holds_wavelengths(key: str, array: NDArray[Any]) -> bool:
+    return array.ndim == 1 and array.dtype.kind in "iuf" and bool(_WAVELENGTH.fullmatch(_leaf(key)))
 
 
 def _table_spectra(table: Table, name: str, band_counts: Collection[int]) -> Spectra:
     by_columns = Spectra(table.values.T, table.column_names or ())
     by_rows = Spectra(table.values, table.row_names or ())
     down, across = _numbers(table.row_names), _numbers(table.column_names)
-    if down is not None and (_WAVELENGTH.fullmatch(table.corner) or (across is None and not _counts(down))):
+    # Numbers down the side are wavelengths if they say so, or are an unnamed index that does more than count.
+    if down is not None and (
+        _WAVELENGTH.fullmatch(table.corner)
+        or _unit(by_rows.names[0])
+        or (not table.corner and not _counts(down) and (across is None or _counts(across)))
+    ):
         spectra = _with_axis(by_columns, down, _unit(f"{table.corner} {by_rows.names[0]}"), name)
     elif across is not None and not _counts(across):
         spectra = _with_axis(by_rows, across, _unit(f"{table.corner} {by_columns.names[0]}"), name)
@@ -249,7 +288,8 @@ def _table_spectra(table: Table, name: str, band_counts: Collection[int]) -> Spe
 
 
 def _wanted(band_counts: Collection[int]) -> str:
-    return f"wavelengths, or one value per band: {' or '.join(map(str, sorted(band_counts, reverse=True)))}"
+    counts = " or ".join(map(str, sorted(band_counts, reverse=True)))
+    return f"a column or array named `wavelength`, or one value per band: {counts}"
 
 
 def _one_way(ways: list[Spectra], name: str) -> Spectra:
@@ -287,7 +327,8 @@ def _with_axis(spectra: Spectra, centres: NDArray[Any], units: str | None, name:
 def _without_band_facts(spectra: Spectra, name: str) -> Spectra:
     """Take out the rows that are named as wavelengths, widths or band numbers."""
     values, names = spectra.values.astype(float), spectra.names
-    if axes := [k for k, text in enumerate(names) if _WAVELENGTH.fullmatch(text)]:
+    axes = [k for k, text in enumerate(names) if _WAVELENGTH.fullmatch(text)]
+    if axes and spectra.wavelengths is None:
         spectra = _with_axis(spectra, spectra.values[axes[0]], _unit(names[axes[0]]), name)
     facts = {*axes, *(k for k, text in enumerate(names) if _BAND_FACT.fullmatch(text))}
     values = np.delete(values, list(facts), axis=0)
@@ -295,8 +336,8 @@ def _without_band_facts(spectra: Spectra, name: str) -> Spectra:
         raise InputError(f"{name} describes bands, but holds no spectrum.")
     if spectra.wavelengths is None and _is_axis(values[0]):
         raise InputError(
-            f"The first spectrum in {name} rises in even steps, as wavelengths or band numbers do. If that is "
-            "what it holds, name it `wavelength` or `band`. If not, put it last."
+            f"The first spectrum in {name} rises in even steps, as wavelengths or band numbers do. "
+            "If that is what it holds, name it `wavelength` or `band`. If not, put it last."
         )
     return replace(spectra, values=values, names=tuple(t for k, t in enumerate(names) if k not in facts))
 
@@ -327,6 +368,10 @@ def _as_maps(array: NDArray[Any], shape: tuple[int, int], count: int) -> Arrays:
 
 def _window(maps: NDArray[Any], ys: slice, xs: slice) -> Floats:
     return maps[ys, xs].astype(float)
+
+
+def _reordered(read: MapReader, places: list[int], ys: slice, xs: slice) -> Floats:
+    return read(ys, xs)[..., places]
 
 
 def _physical(source: Source, ys: slice, xs: slice) -> Floats:

@@ -102,12 +102,16 @@ def _load(
     name = base_name(location)
     spectra = read_spectra(location, {len(bands) for bands in band_sets}, shape[0] * shape[1])
     reference = _on_bands(spectra, name, scene, band_sets)
-    maps = absolute(scoring.reference_abundances or location)
-    reference.maps = read_maps(
-        maps, shape[:2], len(spectra.names), required=bool(scoring.reference_abundances)
-    )
-    if reference.maps:
-        _check_maps(next(iter(reference.maps.values())), (*shape[:2], len(spectra.names)), base_name(maps))
+    maps, beside = absolute(scoring.reference_abundances or location), not scoring.reference_abundances
+    try:
+        readers = read_maps(maps, shape[:2], spectra.names, beside_spectra=beside)
+        if readers:
+            _check_maps(next(iter(readers.values())), (*shape[:2], len(spectra.names)), base_name(maps))
+        reference.maps = readers
+    except InputError as error:
+        if not beside:
+            raise
+        reference.warnings.append(f"Only the spectra are compared. {error}")
 
     has = np.isfinite(reference.spectra)
     covered, used = int(has.any(axis=0).sum()), has.shape[1]
@@ -119,9 +123,13 @@ def _load(
             f"{reach}, so the angles are over those."
         )
     # A spectrum with few values is close to anything.
-    usable = (has.sum(axis=1) >= THIN_COVER * covered) & (np.nan_to_num(reference.spectra) > 0).any(axis=1)
+    usable = has.sum(axis=1) >= THIN_COVER * covered
+    values = np.nan_to_num(reference.spectra)
+    usable &= values.max(axis=1) > -values.min(axis=1).clip(
+        max=0
+    )  # not zero, and no fill value such as −9999
     if not usable.all():
-        problem = f"{spectra.names[usable.argmin()]} in {name} is not positive, or is mostly missing"
+        problem = f"{spectra.names[usable.argmin()]} in {name} is zero, largely negative or mostly missing"
         if reference.maps or not usable.any():
             raise InputError(f"{problem}.")
         reference.warnings.append(f"{problem}. Left out {(~usable).sum()} such of its {len(usable)} spectra.")
@@ -141,7 +149,7 @@ def _on_bands(spectra: Spectra, name: str, scene: Scene, band_sets: list[list[in
         lacking = name if spectra.wavelengths is None else "the input"
         if alike is None:
             raise InputError(
-                f"{name} has {count} bands, and the input has {len(band_sets[0])}, of which {len(used)} are in "
+                f"{name} has {count} bands, and the input has {len(band_sets[0])}, {len(used)} of them in "
                 f"use. They cannot be resampled, because {lacking} gives no wavelengths."
             )
         note = f"The bands of {name} are matched by position, because {lacking} gives no wavelengths."

@@ -18,7 +18,7 @@ from nmfprep.report.finished import BandAxis, Finished
 from nmfprep.report.images import colour
 
 INK, MUTED, RULE, ACCENT, ALERT = "#1c2430", "#5d6877", "#e4e8ed", "#1f6f8b", "#c2571a"
-MOST_POINTS = 1200  # of a line; a longer one is drawn by its extremes
+MOST_POINTS = 600  # of a line; a longer one is drawn by its extremes
 SHADED_GAPS = 30  # more would hide the lines
 
 _STYLE = {
@@ -68,7 +68,9 @@ def _along_bands(axes: Axes, axis: BandAxis, values: Floats, **look: Any) -> Non
     x, y = (np.insert(line, axis.breaks, np.nan) for line in (axis.places, values))
     if len(y) > MOST_POINTS:
         runs = np.array_split(np.arange(len(y)), MOST_POINTS // 2)
-        keep = np.unique([run[pick(y[run])] for run in runs for pick in (np.argmin, np.argmax)])
+        # Each run keeps its lowest point, its highest, and a gap if it has one.
+        keys = (np.nan_to_num(-y, nan=-np.inf), np.nan_to_num(y, nan=-np.inf), y)
+        keep = np.unique([run[key[run].argmax()] for run in runs for key in keys])
         x, y = x[keep], y[keep]
     drawn = np.pad(np.isfinite(y), 1)
     alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]

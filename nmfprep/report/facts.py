@@ -49,7 +49,7 @@ def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
             ),
             (
                 "Certificate",
-                f"violation ≤ {s['violation']:.1e} of the peak, KKT residual ≤ {s['optimality']:.1e}",
+                f"violation ≤ {s['violation']:.2g} of the peak, KKT residual ≤ {s['optimality']:.2g}",
             ),
         ]
     if s["error_plain"] is not None:

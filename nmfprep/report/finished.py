@@ -26,7 +26,8 @@ class BandAxis(NamedTuple):
     pattern: str  # names one band, given its place
 
     def name(self, band: int) -> str:
-        return self.pattern.replace("{}", f"{self.places[band]:.6g}", 1)
+        place = self.places[band]
+        return self.pattern.replace("{}", f"{place:.0f}" if abs(place) >= 1000 else f"{place:.4g}", 1)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def blend_png(abundances: Floats) -> bytes:
 
 def with_palette(png: bytes) -> bytes:
     """The same picture in 256 colours."""
-    return _png(Image.open(io.BytesIO(png)).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE), None)
+    return _png(Image.open(io.BytesIO(png)).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE), None)
 
 
 def _png(image: Image.Image, transparency: int | None) -> bytes:

@@ -38,7 +38,7 @@ def write_report(
 
 
 def report_location(store: str, output: str | os.PathLike[str] | None) -> str:
-    """Where the page goes. It replaces an earlier report, or an HTML file that was named, and nothing else."""
+    """Where the page goes. It replaces only an earlier report, or an HTML file that was named."""
     refuse_credentials(output or "")
     target = absolute(output or store.removesuffix(".zarr") + ".html")
     place = open_folder(target)

@@ -43,7 +43,9 @@ def sections(run: Finished) -> Section:
         "rows": rows,
         "colours": [images.colour(k) for k in range(rank)],
         "together": min(rank, MOST_TOGETHER),
-        "spectra": _chart(charts.all_spectra, run, MOST_TOGETHER, size=(5.2, 3.5)),
+        "spectra": _chart(charts.all_spectra, run, MOST_TOGETHER, size=(5.0, 3.4))
+        if ingested.is_cube or ingested.scene.wavelengths
+        else None,
         "blend": _picture(images.blend_png(maps.values), maps.values)
         if ingested.is_cube and 1 < rank <= MOST_TOGETHER
         else None,
@@ -93,7 +95,8 @@ def _subtitle(run: Finished) -> str:
         return f"A matrix of {lines:,} rows and {bands:,} columns"
     text = f"{lines:,} × {samples:,} pixels, {bands:,} bands"
     if run.ingested.scene.wavelengths:
-        text += f", {run.axis.places.min():.6g} to {run.axis.name(int(run.axis.places.argmax()))}"
+        ends = (run.axis.name(int(band)) for band in (run.axis.places.argmin(), run.axis.places.argmax()))
+        text += f", {' to '.join(ends)}"
     if spectra := run.manifest["spectra"]:
         text += f", mapped with the spectra of {base_name(spectra)}"
     return text
@@ -172,7 +175,7 @@ def _rank(run: Finished) -> Section:
     return {
         **record,
         "charts": {
-            title: _chart(charts.rank_curve, record, key, size=(4.8, 2.6)) for key, title in titles.items()
+            title: _chart(charts.rank_curve, record, key, size=(4.5, 2.6)) for key, title in titles.items()
         },
     }
 

@@ -10,7 +10,7 @@ from nmfprep.pipeline import saved
 from nmfprep.report.finished import Finished
 
 LONGEST_SIDE = 1200
-BAND_PIXELS, BAND_SIDE = 200 * 200, 256  # of a band's picture
+BAND_SIDE = 224  # pixels, of a band's picture
 BAND_BYTES = 2**29  # of the stored input, as float64, that are read for the pictures of the bands
 BANDS_SHOWN = 4
 
@@ -34,6 +34,9 @@ def grid(run: Finished) -> tuple[int, int] | None:
 
 def weights(run: Finished, count: int, pixels: int) -> Thumbnail:
     """The first ``count`` abundance maps, or columns of U, with about ``pixels`` values each at most."""
+    if run.ingested.is_cube and len(run.spectra) == 1:  # Its abundance is 1 everywhere.
+        values, step = thumbnail(run, "brightness", 1, pixels)
+        return Thumbnail(values / (np.nanmax(values) or 1.0), step)
     return thumbnail(run, "abundances" if run.ingested.is_cube else "U", count, pixels)
 
 
@@ -63,7 +66,8 @@ def bands(run: Finished, overview: Thumbnail) -> Bands:
     solution = saved.load_solution(run.groups["preprocess"], run.groups["gram"].read("norms"))
     parts = split(len(solution.norms), BANDS_SHOWN)
     indices = [part.start + int(solution.remaining[part].argmax()) for part in parts]
-    ys, xs = _part(run, overview) if ingested.is_cube else (slice(0, min(height, BAND_SIDE)), slice(0, width))
+    corner = (slice(0, min(height, BAND_SIDE)), slice(0, min(width, BAND_SIDE)))
+    ys, xs = _part(run, overview) if ingested.is_cube else corner
     wanted = (ys, xs) if ingested.is_cube else (slice(0, ys.stop * width), slice(0, 1))
     both = np.full((2, *(part.stop - part.start for part in wanted), len(indices)), np.nan)
     for block in ingested.windows:
@@ -74,7 +78,7 @@ def bands(run: Finished, overview: Thumbnail) -> Bands:
             valid, rows = ingested.blocks.cleaned(shared)
             y, x = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(shared, wanted, strict=True))
             both[:, y, x][:, valid] = rows[:, indices], solution.subtract(rows)[:, indices]
-    before, after = both.reshape(2, ys.stop - ys.start, xs.stop - xs.start, -1)
+    before, after = both.reshape(2, ys.stop - ys.start, -1, len(indices))[:, :, : xs.stop - xs.start]
     return Bands(indices, before, after, None if before.shape[:2] == (height, width) else (ys, xs))
 
 
@@ -83,8 +87,8 @@ def _part(run: Finished, overview: Thumbnail) -> tuple[slice, slice]:
     (lines, samples, depth), (_, block_width) = run.ingested.shape, run.ingested.block_shape
     if lines * samples <= BAND_SIDE**2 and max(lines, samples) <= LONGEST_SIDE:
         return slice(0, lines), slice(0, samples)
-    side = math.isqrt(BAND_PIXELS)
-    sizes = (min(lines, side, max(1, BAND_BYTES // (8 * depth * max(block_width, side)))), min(samples, side))
+    affordable = max(1, BAND_BYTES // (8 * depth * max(block_width, BAND_SIDE)))
+    sizes = (min(lines, BAND_SIDE, affordable), min(samples, BAND_SIDE))
     valid = np.isfinite(overview.values[..., 0])
     distances = np.hypot(*(np.indices(valid.shape) - np.reshape(valid.shape, (2, 1, 1)) / 2))
     middle = np.unravel_index(np.where(valid, distances, np.inf).argmin(), valid.shape)
