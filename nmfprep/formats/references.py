@@ -222,7 +222,7 @@ def _choose(keys: Collection[str], preferred: Sequence[str], name: str, what: st
 
 
 def _array_spectra(arrays: Arrays, name: str, band_counts: Collection[int], pixels: int) -> Spectra:
-    texts = {key: found for key, array in arrays.items() if (found := _texts(key, array))}
+    texts = {key: listed for key, array in arrays.items() if (listed := _texts(key, array))}
     labels = [found for key, found in texts.items() if re.search("name|label", key, re.IGNORECASE)]
     labels += [found for found in texts.values() if len(found) > 1]
     axis = next((key for key, array in arrays.items() if _holds_wavelengths(key, array)), None)

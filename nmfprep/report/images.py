@@ -11,6 +11,7 @@ from PIL import Image
 from nmfprep.blocks import Floats
 
 LEVELS = 127  # of a colour scale; the eye tells no more apart, and each further bit is noise to store
+SETTLED_PIXELS = 20_000  # a palette is refined until fewer pixels than this change their entry
 ABUNDANCE_SCALE, RESIDUAL_SCALE, BAND_SCALE = "viridis", "magma", "gray"
 _COLOURS = (
     *("#8b6bc2", "#2f9e6e", "#e8a03d", "#cf4a4a", "#2a7ab9", "#c9b422"),
@@ -58,7 +59,12 @@ def blend_png(abundances: Floats) -> bytes:
 
 def with_palette(png: bytes) -> bytes:
     """The same picture in 256 colours."""
-    return _png(Image.open(io.BytesIO(png)).convert("RGB").quantize(method=Image.Quantize.FASTOCTREE), None)
+    return _png(
+        Image.open(io.BytesIO(png))
+        .convert("RGB")
+        .quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=SETTLED_PIXELS),
+        None,
+    )
 
 
 def _png(image: Image.Image, transparency: int | None) -> bytes:
