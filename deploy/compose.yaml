@@ -55,6 +55,9 @@ services:
       PREFECT_SERVER_DATABASE_PASSWORD: ${POSTGRES_PASSWORD:?Set it to a secret}
       PREFECT_SERVER_API_AUTH_STRING: ${PREFECT_API_AUTH_STRING:?Set it to user:password}
       PREFECT_SERVER_UI_API_URL: /api
+      # Kept in memory, the lease of a run that a restart cut short would never give its slot back.
+      PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE: prefect.server.concurrency.lease_storage.filesystem
+    volumes: ["prefect:/home/nmfprep"]
     ports: ["127.0.0.1:4200:4200"]
     networks: [default, database]
     depends_on:
@@ -124,3 +127,4 @@ networks:
 
 volumes:
   postgres:
+  prefect:

@@ -20,6 +20,7 @@ definitions:
 deployments:
   - name: scheduled
     entrypoint: flows/inbox.py:unmix_inbox
+    description: Every minute, unmix each new or changed cube in the inbox.
     work_pool: *work_pool
     parameters:
       inbox: "{{ $NMFPREP_INBOX }}"
@@ -35,6 +36,7 @@ deployments:
 
   - name: on-demand
     entrypoint: flows/scene.py:unmix_scene
+    description: Split one cube into materials and maps.
     work_pool: *work_pool
     parameters:
       compute: *compute
@@ -42,6 +44,7 @@ deployments:
 
   - name: on-demand
     entrypoint: flows/sweep.py:sweep_scene
+    description: Compare ranks and values of epsilon on one scene.
     work_pool: *work_pool
     parameters:
       compute: *compute

@@ -41,7 +41,7 @@ def main() -> int:
         serve(arguments.home.resolve(), arguments.port, Compute.checked(workers=arguments.workers))
     except KeyboardInterrupt:
         print("The stack has stopped.")
-    except (NmfprepError, OSError) as error:
+    except (NmfprepError, OSError, httpx.HTTPError) as error:
         print(f"stack: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0
@@ -80,13 +80,14 @@ def serve(home: Path, port: int, compute: Compute) -> None:
             "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
             # Otherwise any web page that is open in the operator's browser could drive the API.
             "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"{ui},http://localhost:{port}",
+            "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.filesystem",
             "PREFECT_WORKER_QUERY_SECONDS": "2",
             "no_proxy": no_proxy(),
             "NMFPREP_ROOT": str(ROOT),
             "NMFPREP_INBOX": str(inbox),
             "NMFPREP_OUTBOX": str(outbox),
         }
-        api = stack.enter_context(httpx.Client(base_url=f"{ui}/api", trust_env=False))
+        api = stack.enter_context(httpx.Client(base_url=f"{ui}/api", timeout=60, trust_env=False))
 
         def start(name: str, *arguments: str) -> Service:
             return stack.enter_context(prefect_service(name, arguments, env, logs))
@@ -96,6 +97,7 @@ def serve(home: Path, port: int, compute: Compute) -> None:
         dask, _ = stack.enter_context(cluster.local(*local_plan(compute, sys.maxsize), dashboard=True))
         env["NMFPREP_CLUSTER"] = dask.scheduler.address
         server.wait_until(lambda: _answers(api, "/health"))
+        _end_leftover_runs(api)
         # The worker comes last: until now, the scheduled runs name last time's cluster.
         start("pool", "work-pool", "create", POOL, "--type", "process", "--overwrite").finish()
         start("deploy", "--no-prompt", "deploy", "--all", "--prefect-file", "deploy/prefect.yaml").finish()
@@ -117,6 +119,14 @@ def serve(home: Path, port: int, compute: Compute) -> None:
             server.check_alive()
             worker.check_alive()
             time.sleep(1)
+
+
+def _end_leftover_runs(api: httpx.Client) -> None:
+    """A run that the last stack left open has no process, and would hold its deployment's only slot."""
+    unfinished = {"flow_runs": {"state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}}}
+    crashed = {"state": {"type": "CRASHED", "message": "The stack was stopped."}, "force": True}
+    for run in api.post("/flow_runs/filter", json=unfinished).raise_for_status().json():
+        api.post(f"/flow_runs/{run['id']}/set_state", json=crashed).raise_for_status()
 
 
 def _free(port: int) -> int:

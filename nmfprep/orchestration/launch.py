@@ -17,7 +17,7 @@ def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
         stack.enter_context(server.environment(**server.NO_ANALYTICS))
         url = server.configured_url()
         own = None if url else stack.enter_context(server.own_server())
-        stack.enter_context(_quiet())
+        stack.enter_context(quiet_prefect())
         if url:
             server.check_answers(url)
         session = stack.enter_context(Session(checked, on_progress, watched=own is None))
@@ -30,19 +30,19 @@ def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet_prefect() -> Iterator[None]:
     """Keep Prefect's own log off the terminal. Its handlers for the API stay."""
-    root = logging.getLogger()
-    handlers = list(root.handlers)
-    import prefect.main  # noqa: F401
+    root, *prefects = (logging.getLogger(name) for name in (None, "prefect", "prefect._internal"))
+    users = list(root.handlers)
+    import prefect.main  # noqa: F401  (adds a handler to the root, through which Dask would log too)
 
-    root.handlers = handlers  # The import adds one, through which Dask would log too.
-    loggers = [logging.getLogger(name) for name in ("prefect", "prefect._internal", "websockets")]
-    before = [(logger.handlers, logger.propagate) for logger in loggers]
-    for logger in loggers:
+    before = [(logger.handlers, logger.propagate) for logger in prefects]
+    root.handlers = [*users, logging.NullHandler()]  # Some of Prefect's loggers are not under its name.
+    for logger in prefects:
         logger.handlers, logger.propagate = [logging.NullHandler()], False
     try:
         yield
     finally:
-        for logger, (handlers, propagate) in zip(loggers, before, strict=True):
+        root.handlers = users
+        for logger, (handlers, propagate) in zip(prefects, before, strict=True):
             logger.handlers, logger.propagate = handlers, propagate

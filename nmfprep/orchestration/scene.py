@@ -29,8 +29,16 @@ def run_stages(session: Session, *after: Done[Any]) -> Done[dict[str, Any]]:
     for stage in stages_of(session.checked):
         needs = [done[name] for name in (*stage.built_on, *stage.chosen_by) if name in done]
         done[stage.name] = last = stage_step(session, stage, *needs or [connected])
-    published = step("publish", lambda: publish(session.open()), last)
+    published = step("publish", lambda: _publish(session), last)
     if session.watched:
         show = show_summary if session.checked.job.goal == "preprocess" else show_result
         step("report", lambda: show(published.value), published)
     return published
+
+
+def _publish(session: Session) -> dict[str, Any]:
+    with session.attempt() as run:
+        last = stages_of(run.checked)[-1]
+        # An attempt that failed half-way has moved the result into its place.
+        run.groups[last.name] = run.store.stage(last.name, run.groups[last.name].record["key"])
+        return publish(run)

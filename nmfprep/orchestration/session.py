@@ -1,9 +1,9 @@
-"""A run's hold on its store and its cluster, which can be taken again after the cluster was lost."""
+"""A run's hold on its store and its cluster, which is taken again after a fault."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from nmfprep.errors import ClusterError
+from nmfprep.errors import ClusterError, StoreError
 from nmfprep.execution.progress import OnProgress
 from nmfprep.pipeline.job import Checked
 from nmfprep.pipeline.run import Run, open_run
@@ -35,9 +35,10 @@ class Session(ExitStack):
 
     @contextmanager
     def attempt(self) -> Iterator[Run]:
-        """A Dask client does not outlive its scheduler, so a `ClusterError` means a new one."""
+        """After a fault the next attempt opens both anew: a Dask client does not outlive its scheduler, and
+        opening a store completes a publication that was cut short."""
         try:
             yield self.open()
-        except ClusterError:
+        except (ClusterError, StoreError):
             self._lost = True
             raise

@@ -1,0 +1,148 @@
+"""``nmfprep run`` as a flow run, seen from outside its process."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.orchestration.support import (
+    PATIENCE,
+    free_port,
+    marked_environment,
+    prefect_server,
+    survivors,
+    until,
+    write_cube,
+)
+
+OUR_LINE = re.compile(r"Working in |Dask dashboard: |[a-z]+: ")
+
+
+@pytest.fixture
+def start(tmp_path):
+    def start(*flags, name="cube", workers=0, **environment):
+        if not (cube := tmp_path / f"{name}.npy").exists():
+            write_cube(cube)
+        command = [sys.executable, "-m", "nmfprep", "run", cube, "-o", cube.with_suffix(".zarr"), "--json"]
+        return subprocess.Popen(
+            [*command, "--rank", "3", "--epsilon", "0", "--workers", str(workers), *flags],
+            env=marked_environment(tmp_path, **environment),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+
+    yield start
+    for process in survivors(tmp_path):
+        process.kill()
+
+
+@pytest.fixture(scope="module")
+def configured(tmp_path_factory):
+    with prefect_server(tmp_path_factory.mktemp("prefect")) as api:
+        yield api, {"PREFECT_API_URL": api.url, "PREFECT_API_AUTH_STRING": api.password}
+
+
+def finish(process):
+    out, err = process.communicate(timeout=PATIENCE)
+    assert all(OUR_LINE.match(line) for line in err.splitlines()), err
+    return process.returncode, out, err
+
+
+def reach(process, text):
+    assert any(text in line for line in process.stderr)
+
+
+def assert_nothing_is_left(folder):
+    until(lambda: not survivors(folder))
+    assert not list((folder / "tmp").glob("nmfprep-*"))
+
+
+def test_with_nothing_configured_two_runs_each_bring_their_own_server(start, tmp_path):
+    # Neither the user's own database nor their proxy is any business of a throw-away server.
+    users = {
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{tmp_path}/mine.db",
+        "http_proxy": f"http://127.0.0.1:{free_port()}",
+    }
+    runs = [start(name="a", workers=1), start(name="b", **users)]
+    (first, a, log), (second, b, _) = map(finish, runs)
+    assert first == second == 0 and "1 Dask worker" in log and "nmf: factorising" in log
+    assert json.loads(a)["error"] == pytest.approx(json.loads(b)["error"], abs=1e-4)
+    assert not list(tmp_path.rglob("*.db"))
+    assert_nothing_is_left(tmp_path)
+
+
+def test_sigkill_leaves_no_process_behind(start, tmp_path):
+    process = start("--starts", "100000", workers=1)
+    reach(process, "gram: done")
+    assert any("server_process.py" in " ".join(p.cmdline()) for p in survivors(tmp_path))
+    process.kill()
+    assert_nothing_is_left(tmp_path)
+    process.communicate()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_is_a_clean_stop(start, tmp_path, number):
+    process = start("--starts", "100000", workers=int(number == signal.SIGINT))
+    reach(process, "nmf: factorising")
+    os.killpg(process.pid, number)
+    status, out, err = finish(process)
+    assert (status, out) == (130, "") and "interrupted" in err
+    assert_nothing_is_left(tmp_path)
+
+
+def test_a_profiles_server_gets_the_run(start, configured, tmp_path):
+    api, settings = configured
+    lines = [
+        'active = "ours"',
+        "[profiles.ours]",
+        *(f'{name} = "{value}"' for name, value in settings.items()),
+    ]
+    (tmp_path / "prefect").mkdir()
+    (tmp_path / "prefect" / "profiles.toml").write_text("\n".join(lines))
+    status, out, _ = finish(start(name="reported"))
+    run = api.run("reported.npy")
+    assert status == 0 and run["state_type"] == "COMPLETED" and run["parameters"]["settings"]["rank"] == 3
+    assert {stage["name"] for stage in json.loads(out)["stages"]} < set(api.tasks(run, last="report"))
+    assert {"summary", "materials", "maps"} <= set(api.artifacts(run))
+
+
+def test_cancelling_in_the_ui_stops_the_command(start, configured):
+    api, settings = configured
+    process = start("--starts", "100000", name="cancelled", **settings)
+    reach(process, "nmf: factorising")
+    api.cancel(api.run("cancelled.npy"))
+    status, out, err = finish(process)
+    assert (status, out) == (1, "") and "cancelled in Prefect" in err
+    assert api.run("cancelled.npy")["state_type"] == "CANCELLED"
+
+
+def test_a_refusal_from_inside_a_task_comes_out_as_itself(configured, tmp_path):
+    from nmfprep.errors import InputError
+    from nmfprep.options.compute import Compute
+    from nmfprep.orchestration.launch import run_as_flow
+    from nmfprep.pipeline.job import Job, identify
+
+    np.save(tmp_path / "empty.npy", np.full((8, 8, 4), np.nan))
+    unsurveyed = identify(
+        Job(str(tmp_path / "empty.npy"), str(tmp_path / "o.zarr"), compute=Compute(workers=0))
+    )
+    with pytest.raises(InputError, match="empty"):
+        run_as_flow(unsurveyed, lambda *_: None)
+    api, _ = configured
+    assert api.tasks(api.run("empty.npy"), last="ingest")["ingest"]["run_count"] == 1
+
+
+def test_a_server_that_is_unreachable_or_refuses_is_a_clear_error(start, configured, tmp_path):
+    address = f"127.0.0.1:{free_port()}/api"
+    status, out, err = finish(start(PREFECT_API_URL=f"http://me:hunter2@{address}"))
+    assert (status, out) == (1, "") and f"http://{address} cannot be reached" in err and "hunter2" not in err
+    status, _, err = finish(start(PREFECT_API_URL=configured[0].url))
+    assert status == 1 and "refuses our credentials" in err
+    assert not (tmp_path / "cube.zarr").exists()
