@@ -76,7 +76,7 @@ def measure_columns(matrix: BlockMatrix, *, allow_negative: bool = False) -> Col
     squares, peaks, picked = matrix.reduce(_measure, _merge, share, allow_negative, label="column norms")
     if (tiny := np.flatnonzero((peaks > 0) & (peaks < SMALLEST))).size:
         raise InputError(f"Column {tiny[0]} peaks at {peaks[tiny[0]]:.3g}, below {SMALLEST:g}. Rescale it.")
-    rows, sample = (np.concatenate(parts) for parts in zip(*picked, strict=True))
+    rows, sample = picked[0] if len(picked) == 1 else map(np.concatenate, zip(*picked, strict=True))
     if (np.diff(rows) < 0).any():
         order = np.argsort(rows)
         rows, sample = rows[order], sample[order]

@@ -2,50 +2,65 @@
 
 The leading ``size``×``size`` blocks hold ``Qt @ K = R``. Givens rotations cost O(size²) per change, are
 backward stable however ill-conditioned K is, and do not mind a K that is singular between two changes.
+Rows are read in whole vectors, so all is zero outside those blocks and below R's diagonal.
 """
 
 import math
 
 from nmfprep.blocks import Floats
 from nmfprep.compiled import inner_kernel
+from nmfprep.lanes import load, store, total, zeros
+
+STEP = 4  # entries to a vector
+PADDING = 2 * STEP  # spare entries that every row and vector needs beyond the largest size
 
 
 @inner_kernel
-def _rotate(Qt: Floats, R: Floats, keep: int, clear: int, a: float, b: float, first: int, size: int) -> None:
-    """Mix two rows so that an entry pair (a, b) becomes (‖(a, b)‖, 0)."""
+def _rotate(matrix: Floats, keep: int, clear: int, c: float, s: float, first: int, size: int) -> None:
+    for j in range(first & -STEP, size, STEP):
+        x, y = load(matrix, (keep, j), STEP), load(matrix, (clear, j), STEP)
+        store(matrix, (keep, j), c * x + s * y)
+        store(matrix, (clear, j), c * y - s * x)
+
+
+@inner_kernel
+def _clear(Qt: Floats, R: Floats, i: int, row: int, size: int) -> None:
+    """Rotate R[row, i] into the diagonal."""
+    a, b = R[i, i], R[row, i]
     length = math.sqrt(a * a + b * b)
-    if b == 0 or length == 0:
-        return
-    c, s = a / length, b / length
-    upper, lower = R[keep, first:size], R[clear, first:size]
-    for j in range(len(upper)):
-        x, y = upper[j], lower[j]
-        upper[j], lower[j] = c * x + s * y, c * y - s * x
-    upper, lower = Qt[keep], Qt[clear]
-    for j in range(size):
-        x, y = upper[j], lower[j]
-        upper[j], lower[j] = c * x + s * y, c * y - s * x
+    if b != 0 and length > 0:
+        _rotate(R, i, row, a / length, b / length, i, size)
+        _rotate(Qt, i, row, a / length, b / length, 0, size)
+    R[row, i] = 0.0
+
+
+@inner_kernel
+def _dot(matrix: Floats, i: int, vector: Floats, first: int, size: int) -> float:
+    partial = zeros(STEP)
+    for j in range(first & -STEP, size, STEP):
+        partial = partial + load(matrix, (i, j), STEP) * load(vector, j, STEP)
+    return total(partial)
 
 
 @inner_kernel
 def project(Qt: Floats, size: int, vector: Floats, out: Floats) -> None:
     """out = Qt @ vector."""
     for i in range(size):
-        total = 0.0
-        for j in range(size):
-            total += Qt[i, j] * vector[j]
-        out[i] = total
+        out[i] = _dot(Qt, i, vector, 0, size)
 
 
 @inner_kernel
 def back_substitute(R: Floats, size: int, projected: Floats, out: Floats) -> None:
     """out = R⁻¹ projected, which is K⁻¹ vector."""
+    for j in range(0, size + STEP, STEP):
+        store(out, j, zeros(STEP))
     for i in range(size - 1, -1, -1):
-        row, known = R[i, i + 1 : size], out[i + 1 : size]
-        total = 0.0
-        for j in range(len(row)):
-            total += row[j] * known[j]
-        out[i] = (projected[i] - total) / R[i, i]
+        # The newest entries are read singly: a vector load would wait for their stores to land.
+        edge = (i + STEP) & -STEP
+        rest = projected[i] - _dot(R, i, out, edge, size)
+        for j in range(i + 1, edge):
+            rest -= R[i, j] * out[j]
+        out[i] = rest * (1.0 / R[i, i])
 
 
 @inner_kernel
@@ -53,25 +68,39 @@ def append(Qt: Floats, R: Floats, size: int, border: Floats, projected: Floats, 
     """Border K with a last row and column; ``projected`` is ``Qt @ border``."""
     for i in range(size):
         R[i, size], R[size, i] = projected[i], border[i]
-        Qt[i, size] = Qt[size, i] = 0.0
     R[size, size], Qt[size, size] = corner, 1.0
     for i in range(size):
-        _rotate(Qt, R, i, size, R[i, i], R[size, i], i, size + 1)
-        R[size, i] = 0.0
+        _clear(Qt, R, i, size, size + 1)
 
 
 @inner_kernel
 def remove(Qt: Floats, R: Floats, size: int, place: int) -> None:
     """Take one row and column out of K."""
     # Turn column `place` of Qt into the first unit vector, which leaves R upper Hessenberg...
+    below = Qt[size - 1, place]
+    squares = below * below
     for i in range(size - 1, 0, -1):
-        _rotate(Qt, R, i - 1, i, Qt[i - 1, place], Qt[i, place], i - 1, size)
+        above = Qt[i - 1, place]
+        squares += above * above
+        length = math.sqrt(squares)
+        if below != 0 and length > 0:
+            _rotate(R, i - 1, i, above / length, below / length, i - 1, size)
+            _rotate(Qt, i - 1, i, above / length, below / length, 0, size)
+            below = length
+        else:
+            below = above
     # ...so that without its first row it is triangular, up to the column that goes.
-    for i in range(size - 1):
-        for j in range(size):
-            Qt[i, j], R[i, j] = Qt[i + 1, j], R[i + 1, j]
-        for j in range(size - 1 - place):
-            Qt[i, place + j], R[i, place + j] = Qt[i + 1, place + j + 1], R[i + 1, place + j + 1]
+    _close_up(Qt, size, place)
+    _close_up(R, size, place)
     for i in range(place, size - 2):
-        _rotate(Qt, R, i, i + 1, R[i, i], R[i + 1, i], i, size - 1)
-        R[i + 1, i] = 0.0
+        _clear(Qt, R, i, i + 1, size - 1)
+
+
+@inner_kernel
+def _close_up(matrix: Floats, size: int, place: int) -> None:
+    """Delete the first row, and column ``place``. Row ``size`` is zero, and moves up to clear the last."""
+    for i in range(size):
+        for j in range(0, place, STEP):
+            store(matrix, (i, j), load(matrix, (i + 1, j), STEP))
+        for j in range(place, size, STEP):
+            store(matrix, (i, j), load(matrix, (i + 1, j + 1), STEP))

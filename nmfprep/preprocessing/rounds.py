@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices, split
-from nmfprep.columns import Columns, sampled
+from nmfprep.columns import Columns
 from nmfprep.errors import CertificateError
 from nmfprep.options.method import Subtraction
 from nmfprep.preprocessing import scan
@@ -18,9 +18,9 @@ from nmfprep.preprocessing.problem import NOTHING, ROW_TOLERANCE, Answer, Batch,
 from nmfprep.preprocessing.solvers import solve_batch
 
 POOL_ALL_ROWS = 1024  # a matrix with no more rows is pooled whole, and takes one round
-POOL_SEED_ROWS = 256
-ROWS_PER_SCAN = 8  # brought back for each column
-SAMPLE_ROUNDS = 2  # scans of the sample, where that is far cheaper than a pass
+ROWS_PER_SCAN = 24  # brought back for each column
+NEAR = 0.3  # a row that holds by less than this share of the last violation is likely to break next
+SAMPLE_ROUNDS = 3  # scans of the sample, where that is far cheaper than a pass
 MAX_ROUNDS = 200
 MAX_ROW_BOOST = 1e6
 BATCH_BYTES = 4 * 2**20
@@ -42,10 +42,9 @@ class Progress:
 
 
 def seed_pool(columns: Columns) -> Block:
-    m = columns.row_count
-    seed = sampled(columns.sample_rows, 1 if m <= POOL_ALL_ROWS else POOL_SEED_ROWS / m)
-    everything = Block(columns.sample_rows, columns.sample)
-    return everything if seed.all() else Block(everything.rows[seed], everything.values[seed])
+    """All rows of a short matrix, else none: rows taken at random cost more pivots than they save."""
+    count = None if columns.row_count <= POOL_ALL_ROWS else 0
+    return Block(columns.sample_rows[:count], columns.sample[:count])
 
 
 def begin(columns: Columns, warm: Progress | None = None) -> Progress:
@@ -141,15 +140,15 @@ def solve_columns(
         rehearsal = state.rounds < SAMPLE_ROUNDS and 4 * len(columns.sample) < columns.row_count
         keep = 1 if len(state.pool.rows) == columns.row_count else ROWS_PER_SCAN
         B = weights(answers, targets, columns, gram)
-        request = scan.Request(
-            targets, B, columns.peaks[targets], epsilon, options.alpha, ROW_TOLERANCE, keep
-        )
+        floors = ROW_TOLERANCE - NEAR * state.violation[targets]
+        request = scan.Request(targets, B, columns.peaks[targets], epsilon, options.alpha, floors, keep)
         seen = (sample if rehearsal else matrix).reduce(
             scan.scan, scan.merge, request, label=f"{label}: scan"
         )
 
+        unfinished = rehearsal | (seen.violation > MAX_VIOLATION)
         new = ~np.isin(seen.found.rows, state.pool.rows)
-        if new.any():
+        if unfinished.any() and new.any():
             grown = (
                 np.concatenate((old, found[new])) for old, found in zip(state.pool, seen.found, strict=True)
             )
@@ -158,7 +157,7 @@ def solve_columns(
             state,
             rounds=state.rounds + 1,
             answers=answers,
-            unfinished=_put(state.unfinished, targets, rehearsal | (seen.violation > MAX_VIOLATION)),
+            unfinished=_put(state.unfinished, targets, unfinished),
             violation=_put(state.violation, targets, seen.violation),
             optimality=_put(
                 state.optimality, targets, np.concatenate([batch.optimality for batch in solved])

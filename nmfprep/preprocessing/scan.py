@@ -6,11 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from nmfprep.blocks import Block, Floats, Indices
-from nmfprep.compiled import kernel
+from nmfprep.compiled import inner_kernel, kernel
+from nmfprep.lanes import count_above, load, prefetch, store, total, transpose, zeros
 
 # An entry of P is zero if it is at most this share of what was subtracted from it.
 CANCELLED = 1e-9
-TILE = 128  # rows transposed at a time; a tile of a few hundred bands stays in the L2 cache
+TILE = 32  # rows transposed at a time, whose sums fit in the registers
+GROUP = 4  # columns transposed together
+LINE = 8  # entries to a cache line
 
 
 class Request(NamedTuple):
@@ -21,7 +24,7 @@ class Request(NamedTuple):
     peaks: Floats  # (t,)
     epsilon: float
     alpha: float
-    floor: float  # rows whose excess is above this are brought back...
+    floors: Floats  # (t,) rows whose excess is above this are brought back...
     keep: int  # ...up to this many for each target
 
 
@@ -38,23 +41,23 @@ class Scan(NamedTuple):
 
 def scan(block: Block, request: Request) -> Scan:
     """Scan one block."""
-    targets, weights, peaks, epsilon, alpha, floor, keep = request
-    needed = np.zeros(weights.shape[1], bool)
-    needed[targets] = needed[weights.indices] = True
-    place = np.cumsum(needed) - 1
-    squares, zeros, excess, worst = _scan(
+    targets, weights, peaks, epsilon, alpha, floors, keep = request
+    needed = np.zeros(weights.shape[1] // GROUP + 1, bool)
+    needed[targets // GROUP] = needed[weights.indices // GROUP] = True
+    place = (GROUP * (np.cumsum(needed) - 1)[:, None] + np.arange(GROUP)).ravel()
+    squares, cancelled, excess, worst = _scan(
         block.values,
-        np.flatnonzero(needed),
+        GROUP * np.flatnonzero(needed),
         place[targets],
         weights.indptr.astype(np.int64),
         place[weights.indices],
         weights.data,
-        peaks * (epsilon + floor),
+        peaks * (epsilon + floors),
         alpha,
         keep,
     )
     excess = excess / peaks[:, None] - epsilon
-    return _pruned(Scan(excess.max(axis=1, initial=0.0), squares, zeros, excess, worst, block))
+    return _pruned(Scan(excess.max(axis=1, initial=0.0), squares, cancelled, excess, worst, block))
 
 
 def merge(left: Scan, right: Scan) -> Scan:
@@ -86,7 +89,7 @@ def _pruned(result: Scan) -> Scan:
 @kernel
 def _scan(
     M: Floats,
-    needed: Indices,
+    groups: Indices,
     targets: Indices,
     ends: Indices,
     support: Indices,
@@ -97,58 +100,65 @@ def _scan(
 ) -> tuple[Floats, Indices, Floats, Indices]:
     """Form M b a tile at a time, never as a whole. ``floors`` rise as each target's heap of rows fills."""
     height, count = len(M), len(targets)
-    squares, zeros = np.zeros(count), np.zeros(count, np.int64)
+    squares, cancelled = np.zeros(count), np.zeros(count, np.int64)
     excess, worst = np.full((count, keep), -np.inf), np.zeros((count, keep), np.int64)
-    # The padding keeps the tile's rows off each other's cache sets.
-    tile, fit = np.zeros((len(needed), min(TILE, height) + 8)), np.zeros(TILE)
+    # A vector that straddles two cache lines loads at half the speed, so the tile starts on one.
+    space = np.zeros(len(groups) * GROUP * TILE + LINE)
+    skip = -np.int64(space.ctypes.data) // 8 % LINE
+    tile, over = space[skip : skip + len(space) - LINE].reshape(-1, TILE), np.zeros(TILE)
+    # While each target is summed, its share of the next tile's rows comes in from memory.
+    lines = TILE * M.shape[1] // (LINE * count) + 1 if 2 * len(tile) > M.shape[1] else 0
     for top in range(0, height, TILE):
         h = min(TILE, height - top)
-        for j in range(0, h - h % 4, 4):
-            r0, r1, r2, r3 = M[top + j], M[top + j + 1], M[top + j + 2], M[top + j + 3]
-            for c in range(len(needed)):
-                source, at = np.uint64(needed[c]), np.uint64(j)
-                tile[c, at], tile[c, at + np.uint64(1)] = r0[source], r1[source]
-                tile[c, at + np.uint64(2)], tile[c, at + np.uint64(3)] = r2[source], r3[source]
-        for j in range(h - h % 4, h):
-            for c in range(len(needed)):
-                tile[c, j] = M[top + j, needed[c]]
+        _fill_tile(tile, M, top, h, groups)
         for t in range(count):
-            for j in range(h):
-                fit[j] = 0.0
-            e, end = ends[t], ends[t + 1]
-            while e + 4 <= end:
-                a, b, c2, d2 = support[e], support[e + 1], support[e + 2], support[e + 3]
-                wa, wb, wc, wd = weights[e], weights[e + 1], weights[e + 2], weights[e + 3]
+            for line in range(t * lines, (t + 1) * lines):
+                prefetch(M, (top + TILE, LINE * line))
+            fit = zeros(TILE)
+            for e in range(ends[t], ends[t + 1]):
+                fit = fit + weights[e] * load(tile, (support[e], 0), TILE)
+            own = load(tile, (targets[t], 0), TILE)
+            left = own - alpha * fit
+            squares[t] += total(left * left)
+            cancelled[t] += h - count_above(left, CANCELLED * alpha * fit)
+            if count_above(fit - own, floors[t]):
+                store(over, 0, fit - own)
                 for j in range(h):
-                    fit[j] += wa * tile[a, j] + wb * tile[b, j] + wc * tile[c2, j] + wd * tile[d2, j]
-                e += 4
-            while e < end:
-                a, wa = support[e], weights[e]
-                for j in range(h):
-                    fit[j] += wa * tile[a, j]
-                e += 1
-            own, floor = targets[t], floors[t]
-            total, cancelled, broken = 0.0, 0, 0
-            for j in range(h):
-                taken = alpha * fit[j]
-                left = tile[own, j] - taken
-                total += left * left
-                cancelled += left <= CANCELLED * taken
-                broken += fit[j] - tile[own, j] > floor
-            squares[t] += total
-            zeros[t] += cancelled
-            for j in range(h if broken else 0):
-                value = fit[j] - tile[own, j]
-                if value > floors[t]:
-                    i = 0  # Replace the heap's least entry.
-                    while 2 * i + 1 < keep:
-                        child = 2 * i + 1
-                        if child + 1 < keep and excess[t, child + 1] < excess[t, child]:
-                            child += 1
-                        if excess[t, child] >= value:
-                            break
-                        excess[t, i], worst[t, i] = excess[t, child], worst[t, child]
-                        i = child
-                    excess[t, i], worst[t, i] = value, top + j
-                    floors[t] = max(floors[t], excess[t, 0])
-    return squares, zeros, excess, worst
+                    if over[j] > floors[t]:
+                        _replace_least(excess, worst, t, over[j], top + j)
+                        floors[t] = max(floors[t], excess[t, 0])
+    return squares, cancelled, excess, worst
+
+
+@inner_kernel
+def _fill_tile(tile: Floats, M: Floats, top: int, h: int, groups: Indices) -> None:
+    """Transpose h rows of the groups of columns. Zeros make up a short tile."""
+    n = M.shape[1]
+    whole = 0 if h < TILE else len(groups) - (groups[-1] + GROUP > n)
+    for j in range(0, TILE, GROUP):
+        for i in range(whole):
+            row, at = top + j, groups[i]
+            columns = transpose(
+                load(M, (row, at), GROUP), load(M, (row + 1, at), GROUP),
+                load(M, (row + 2, at), GROUP), load(M, (row + 3, at), GROUP),
+            )  # fmt: skip
+            for c in range(GROUP):
+                store(tile, (GROUP * i + c, j), columns[c])
+    for i in range(whole, len(groups)):
+        for c in range(min(GROUP, n - groups[i])):
+            for j in range(TILE):
+                tile[GROUP * i + c, j] = M[top + j, groups[i] + c] if j < h else 0.0
+
+
+@inner_kernel
+def _replace_least(heaps: Floats, rows: Indices, t: int, value: float, row: int) -> None:
+    keep, i = heaps.shape[1], 0
+    while 2 * i + 1 < keep:
+        child = 2 * i + 1
+        if child + 1 < keep and heaps[t, child + 1] < heaps[t, child]:
+            child += 1
+        if heaps[t, child] >= value:
+            break
+        heaps[t, i], rows[t, i] = heaps[t, child], rows[t, child]
+        i = child
+    heaps[t, i], rows[t, i] = value, row

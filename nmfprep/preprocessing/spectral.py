@@ -1,11 +1,16 @@
 """The spectral radius of a sparse nonnegative matrix, without dense eigenvalues."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import ArpackError, eigs, splu
+
+from nmfprep.blocks import Floats
 
 ACCURACY = 1e-12  # relative to ρ
+ARNOLDI_SIZE, ARNOLDI_RESTARTS = 20, 50
 POWER_STEPS, NODA_STEPS = 1000, 100
 TINY = 1e-150  # keeps every entry of an iterate positive
 
@@ -14,13 +19,26 @@ def spectral_radius(B: sparse.sparray) -> float:
     """ρ(B) for a nonnegative B with a zero diagonal: the largest Perron root of its irreducible blocks."""
     B = sparse.csr_array(B)
     _, labels = connected_components(B, connection="strong")
-    cycles = (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1))
-    return max((_perron_root(B[nodes][:, nodes]) for nodes in cycles), default=0.0)
+    sizes, sums, radius = np.bincount(labels), B.sum(axis=1), 0.0
+    for label in np.argsort(-sizes)[: (sizes > 1).sum()]:
+        nodes = np.flatnonzero(labels == label)
+        if sums[nodes].max() > radius:  # No root exceeds the largest row sum.
+            radius = max(radius, _perron_root(B[nodes][:, nodes]))
+    return radius
+
+
+def _guess(B: sparse.csr_array) -> Floats:
+    """ARPACK's Perron vector. It is quick, but comes with no guarantee, so it only starts the iteration."""
+    x = np.ones(B.shape[0])
+    if len(x) > ARNOLDI_SIZE:
+        with suppress(ArpackError):
+            x = np.abs(eigs(B, 1, which="LR", v0=x, ncv=ARNOLDI_SIZE, maxiter=ARNOLDI_RESTARTS)[1][:, 0])
+    return x.clip(np.spacing(x.max()))
 
 
 def _perron_root(B: sparse.csr_array) -> float:
     """For any x > 0, the least and greatest of Bx / x bracket the root (Collatz and Wielandt)."""
-    x = np.ones(B.shape[0])
+    x = _guess(B)
     for _ in range(min(POWER_STEPS, len(x))):  # A small block is cheaper to factorise.
         y = B @ x
         ratios = y / x

@@ -1,0 +1,155 @@
+"""Explicit SIMD vectors for the compiled kernels.
+
+The compiler vectorises long loops well, but runs a loop of twenty entries almost wholly in its scalar
+remainder, and never keeps a sum in registers from one loop to the next. A `Lanes` value is a fixed number of
+float64s, which LLVM maps onto whatever registers the processor has. It adds, subtracts and multiplies with
+its like, or with a float on its left. Nothing here checks bounds, so arrays are padded to whole vectors.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_FAST = ("contract", "reassoc")
+
+
+class Lanes(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Lanes({width})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+
+
+def _pointer(context: Any, builder: Any, kinds: Any, values: Any, lanes: Lanes) -> Any:
+    """To the vector that starts at ``array[index]``, where the index is a number or a tuple."""
+    index = cgutils.unpack_tuple(builder, values[1]) if kinds[0].ndim > 1 else [values[1]]
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    pointer = cgutils.get_item_pointer(context, builder, kinds[0], array, index)
+    return builder.bitcast(pointer, context.get_value_type(lanes).as_pointer())
+
+
+def _is_dense(array: Any) -> bool:
+    return array.dtype == types.float64 and array.layout == "C"
+
+
+def _shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), [*places])
+    )
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    if kind == lanes:
+        return value
+    blank = ir.Constant(context.get_value_type(lanes), None)
+    first = builder.insert_element(
+        blank, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
+    )
+    return _shuffle(builder, first, blank, [0] * lanes.width)
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, width: Any) -> Any:
+    """``width`` is a constant, and a power of two."""
+    lanes = Lanes(width.literal_value)
+    return lanes(width), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
+    """``width`` entries along the last axis, from ``array[index]`` on."""
+    lanes = Lanes(width.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature.args, values, lanes), align=8)
+
+    return (lanes(array, types.unliteral(index), width), emit) if _is_dense(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _pointer(context, builder, signature.args, values, lanes), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, lanes), emit) if _is_dense(array) else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start bringing the cache line of ``array[index]`` from memory. An address out of bounds does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(
+            _pointer(context, builder, signature.args, values, Lanes(1)), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        read, level_two, data = map(cgutils.int32_t, (0, 2, 1))
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, read, level_two, data])
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, width = values[0], lanes.width
+        while width := width // 2:
+            halves = (_shuffle(builder, vector, vector, range(at, at + width)) for at in (0, width))
+            vector = builder.fadd(*halves, flags=_FAST)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(lanes), emit
+
+
+@intrinsic
+def count_above(typing: Any, lanes: Any, level: Any) -> Any:
+    """How many lanes exceed ``level``, which is a float or a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        above = builder.fcmp_ordered(">", values[0], _spread(context, builder, values[1], level, lanes))
+        return builder.zext(builder.ctpop(builder.bitcast(above, ir.IntType(lanes.width))), ir.IntType(64))
+
+    return types.int64(lanes, level), emit
+
+
+@intrinsic
+def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The columns of the 4×4 matrix with these rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
+        pairs = [
+            [_shuffle(builder, *rows[at : at + 2], (j, j + 4, j + 2, j + 6)) for at in (0, 2)] for j in (0, 1)
+        ]
+        columns = [_shuffle(builder, *pair, (j, j + 1, j + 4, j + 5)) for j in (0, 2) for pair in pairs]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(a, 4)(a, b, c, d), emit
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @type_callable(symbol)
+    def _(typing: Any) -> Any:
+        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
+
+    @lower_builtin(symbol, Lanes, Lanes)
+    @lower_builtin(symbol, types.Float, Lanes)
+    def _(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left = _spread(context, builder, values[0], signature.args[0], signature.return_type)
+        return getattr(builder, instruction)(left, values[1], flags=_FAST)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
