@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
@@ -14,6 +14,7 @@ from nmfprep.budget import machine_memory
 from nmfprep.errors import ClusterError, InputError
 from nmfprep.execution.cluster_file import ClusterFile
 from nmfprep.execution.dask_executor import DaskExecutor, workers_of
+from nmfprep.execution.interrupts import holding_interrupts
 from nmfprep.execution.resources import Probe, Resources, task_memory
 
 PROBE_SECONDS = 120.0  # includes importing nmfprep, perhaps from a slow shared file system
@@ -38,20 +39,19 @@ def local(workers: int, memory_limit: int, dashboard: bool) -> Opened:
         "distributed.nanny.pre-spawn-environ": environment,
         "distributed.worker.profile.enabled": False,
     }
-    with (
-        dask.config.set(settings),
-        LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=memory_limit,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": dashboard},
-            silence_logs=logging.CRITICAL,
-            preload=["nmfprep.execution.preload"],
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with dask.config.set(settings), ExitStack() as stack:
+        with holding_interrupts():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=memory_limit,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": dashboard},
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+            client = stack.enter_context(Client(cluster, set_as_default=False))
         yield client, _patience()
 
 

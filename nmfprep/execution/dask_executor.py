@@ -94,6 +94,8 @@ class DaskExecutor:
             except TimeoutError:
                 if waiting[0].status == "error":
                     raise
+                if self.client.status != "running":  # A task sent while it reconnects is never answered.
+                    raise CommClosedError from None
                 if self._count_workers():
                     manned = time.monotonic()
                 elif time.monotonic() - manned > self.patience:

@@ -19,6 +19,7 @@ from nmfprep.options.method import Method
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.plan import plan_blocks
+from nmfprep.pipeline.scoring import check_scoring
 from nmfprep.pipeline.spectra import StoredSpectra, check_bands, stored_spectra
 from nmfprep.preprocessing.subset import subset_size
 from nmfprep.store.manifest import RESULT, Manifest, current_run, read_manifest, store_location
@@ -114,6 +115,7 @@ def check(job: Job) -> Checked:
     job, source = checked.job, checked.source
     check_replaceable(checked, current_run(job.output, read_manifest(job.output)))
     memory = check_compute(job.compute, checked.data_bytes)
+    check_scoring(job.scoring, source, job.reading)
     lines, samples, bands = source.shape
     if checked.data_bytes <= 8 * SURVEY_FIRST:
         check_cleaned(checked, survey_file(source, job.reading), memory)

@@ -42,11 +42,11 @@ def plan_blocks(source: Source, task_memory: int, slots: int) -> Plan:
 
     # Whole lines if a row of tiles fits; else as many tiles as do; else one tile, with only some bands.
     width = min(samples, tx * max(1, min(room // bands // (ty * tx), pixels // tx)))
-    chunk_width = _even_part(width, pixels)
+    chunk_width = _part(width, pixels, samples)
     chunk_height = pixels // chunk_width
-    chunk_height = _even_part(ty, chunk_height) if chunk_height < ty else chunk_height // ty * ty
+    chunk_height = _part(ty, chunk_height, lines) if chunk_height < ty else chunk_height // ty * ty
     if ty == 1:
-        chunk_height = _even_part(lines, chunk_height)
+        chunk_height = _part(lines, chunk_height, lines)
     chunk_height = min(chunk_height, lines)
     height, width = _round_up(ty, chunk_height), _round_up(width, chunk_width)
     depth = min(bands, max(tb, room // (height * width) // tb * tb))
@@ -55,8 +55,12 @@ def plan_blocks(source: Source, task_memory: int, slots: int) -> Plan:
     return Plan((chunk_height, chunk_width, depth), (height, width, depth))
 
 
-def _even_part(length: int, most: int) -> int:
-    return math.ceil(length / math.ceil(length / most))
+def _part(length: int, most: int, extent: int) -> int:
+    """Cut ``length`` into parts of at most ``most``. Where it repeats along the ``extent``, a divisor is
+    best, since windows then end where tiles do."""
+    even = math.ceil(length / math.ceil(length / most))
+    divisors = (size for size in range(even, even // 2, -1) if length % size == 0)
+    return next(divisors, even) if length < extent else even
 
 
 def _round_up(length: int, step: int) -> int:

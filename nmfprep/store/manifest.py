@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nmfprep.errors import BusyError, InputError
+from nmfprep.errors import BusyError, ClusterError, InputError
 from nmfprep.formats.urls import absolute, refuse_credentials
 from nmfprep.store.folder import PARTIAL, Folder, LocalFolder, open_folder, store_errors
 from nmfprep.store.group import METADATA, Group, damage, group_metadata
@@ -111,6 +111,7 @@ class Store:
 
     def collect(self, keep: set[str]) -> None:
         """Delete the stages that neither the finished run nor ``keep`` names."""
+        keep = {path for path in keep if not path.startswith(f"{STAGES}/{RESULT}-")}  # It has been moved.
         keep = {*keep, *self._stages().values(), f"{STAGES}/{METADATA}"}
         with store_errors(self.location, "write"):
             self.check_lock()
@@ -142,7 +143,7 @@ class Store:
 
 @contextmanager
 def open_store(location: str) -> Iterator[Store]:
-    """Create or reopen a store, under its lock. If the input turns out bad, a blank store goes."""
+    """Create or reopen a store, under its lock. A bad input or cluster leaves no blank store."""
     is_new = read_manifest(location) is None
     folder = open_folder(location)
     with ExitStack() as stack:
@@ -164,7 +165,7 @@ def open_store(location: str) -> Iterator[Store]:
             yield store
         except BusyError:  # The store is now another run's.
             raise
-        except InputError:
+        except (InputError, ClusterError):
             with suppress(OSError):
                 if store._is_blank():
                     for path in (STAGES, METADATA, LOCK):

@@ -1,0 +1,1 @@
+from tests.pipeline.fixtures import cube, expected, finished, out  # noqa: F401
