@@ -17,7 +17,7 @@ if typing.TYPE_CHECKING:
     from nmfprep.store.result import open_result
 
 __version__ = "0.1.0"
-# PreNMF is public too. It is left out so that `import *` works without scikit-learn.
+# PreNMF is public too. It is left out so that `import *` and `help` work without scikit-learn.
 __all__ = [
     "InputError",
     "NmfprepError",
@@ -52,4 +52,4 @@ def __getattr__(name: str) -> typing.Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_HOMES, "__version__"})
+    return [*__all__, "__version__"]

@@ -50,7 +50,9 @@ def reciprocal(values: Floats) -> Floats:
 
 def sample_size(m: int, n: int) -> int:
     """About how many rows are sampled. It depends on the shape alone, so every cluster gives one result."""
-    return min(m, SAMPLE_ROWS, max(SAMPLE_MIN_ROWS, SAMPLE_BYTES // (8 * n)))
+    fitting = max(SAMPLE_MIN_ROWS, SAMPLE_BYTES // (8 * n))
+    # Leaving out a few rows would save less than the passes that then finish each answer.
+    return m if m <= min(2 * SAMPLE_ROWS, fitting) else min(SAMPLE_ROWS, fitting)
 
 
 def sampled(rows: Indices, share: float) -> Flags:

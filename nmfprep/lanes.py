@@ -86,7 +86,7 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start bringing the cache line of ``array[index]`` from memory. An address out of bounds does no harm."""
+    """Start bringing the cache line of ``array[index]`` from memory. Out of bounds, it does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(
@@ -111,6 +111,17 @@ def total(typing: Any, lanes: Any) -> Any:
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return types.float64(lanes), emit
+
+
+@intrinsic
+def positive_part(typing: Any, lanes: Any) -> Any:
+    """Each lane if it is above zero, else zero: also for NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        blank = ir.Constant(context.get_value_type(lanes), None)
+        return builder.select(builder.fcmp_ordered(">", values[0], blank), values[0], blank)
+
+    return lanes(lanes), emit
 
 
 @intrinsic

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from nmfprep.blocks import Flags, Floats
-from nmfprep.compiled import kernel
+from nmfprep.compiled import inner_kernel, kernel
 from nmfprep.factorization.sample import Sample
+from nmfprep.lanes import load, positive_part, store, total
 from nmfprep.options.method import Search
 
 # A factor is swept again until that has cost SWEEP_BUDGET times its products, or until a sweep moves it
 # by less than SWEEP_GAIN of the first.
 SWEEP_BUDGET, SWEEP_GAIN = 0.5, 0.1
-TILE = 256  # entries of each component updated together, so that all r of them stay in cache
+TILE = 32  # entries of a component updated together, in the registers
 # Ang and Gillis's weights for A-HALS: the first, its growth, its ceiling's growth, and its cut on a restart.
 BETA, BETA_GROWTH, CEILING_GROWTH, BETA_CUT = 0.5, 1.01, 1.005, 1.5
 WINDOW = 20  # iterations over which the gain is averaged before it is held against `tol`
@@ -53,7 +54,7 @@ def relative_error(energy: float, UtU: Floats, UtX: Floats, V: Floats) -> float:
 
 
 def iterate(X: Sample, Ut: Floats, V: Floats, search: Search, zeros: Flags | None = None) -> Factors:
-    """Improve the factors for ``search.max_iter`` iterations at most, holding ``zeros`` (r, s) of Uᵀ."""
+    """Improve the factors for ``search.max_iter`` iterations at most, with Uᵀ zero where ``zeros`` (r, s)."""
     rank = len(V)
     u_sweeps, v_sweeps = sweep_limits(X, rank)
     barrier = None if zeros is None else np.where(zeros, -np.inf, 0.0)
@@ -110,40 +111,39 @@ def revive(X: Sample, Ut: Floats, V: Floats, dead: Flags) -> None:
 def sweep(W: Floats, products: Floats, gram: Floats, limit: int) -> None:
     """Lower ½⟨gram W, W⟩ − ⟨products, W⟩ over W ≥ 0 in place, one component at a time, ``limit`` times at most."""
     r, length = W.shape
-    first, rest = 0.0, np.empty(TILE)
+    whole, first = length - length % TILE, 0.0
+    # The last entries are swept in a copy that is padded to a whole tile.
+    W_end, products_end = np.zeros((r, TILE)), np.zeros((r, TILE))
+    for k in range(r):
+        for i in range(whole, length):
+            W_end[k, i - whole], products_end[k, i - whole] = W[k, i], products[k, i]
     for turn in range(limit):
-        moved = 0.0
-        for left in range(0, length, TILE):
-            at, width = np.uint64(left), np.uint64(min(TILE, length - left))
-            for k in range(r):
-                if not gram[k, k] > 0:
-                    continue
-                for i in range(width):
-                    rest[i] = products[k, at + i]
-                for j in range(0, r - r % 4, 4):
-                    a, b, c, d = gram[k, j], gram[k, j + 1], gram[k, j + 2], gram[k, j + 3]
-                    for i in range(width):
-                        rest[i] -= (
-                            a * W[j, at + i]
-                            + b * W[j + 1, at + i]
-                            + c * W[j + 2, at + i]
-                            + d * W[j + 3, at + i]
-                        )
-                for j in range(r - r % 4, r):
-                    a = gram[k, j]
-                    for i in range(width):
-                        rest[i] -= a * W[j, at + i]
-                inverse = 1.0 / gram[k, k]
-                for i in range(width):
-                    old = W[k, at + i]
-                    new = old + rest[i] * inverse
-                    new = new if new > 0 else 0.0
-                    W[k, at + i] = new
-                    moved += (new - old) * (new - old)
+        moved = _sweep_tile(W_end, products_end, gram, 0)
+        for left in range(0, whole, TILE):
+            moved += _sweep_tile(W, products, gram, left)
         if turn == 0:
             first = moved
         if moved <= SWEEP_GAIN**2 * first:
             break
+    for k in range(r):
+        for i in range(whole, length):
+            W[k, i] = W_end[k, i - whole]
+
+
+@inner_kernel
+def _sweep_tile(W: Floats, products: Floats, gram: Floats, left: int) -> float:
+    """Returns the squared length of the move."""
+    moved = 0.0
+    for k in range(len(W)):
+        if gram[k, k] > 0:
+            rest = load(products, (k, left), TILE)
+            for j in range(len(W)):
+                rest = rest - gram[k, j] * load(W, (j, left), TILE)
+            old = load(W, (k, left), TILE)
+            new = positive_part(old + (1.0 / gram[k, k]) * rest)
+            store(W, (k, left), new)
+            moved += total((new - old) * (new - old))
+    return moved
 
 
 @kernel

@@ -26,10 +26,15 @@ class Sample:
     def shape(self) -> tuple[int, int]:
         return len(self.coordinates), self.coordinates.shape[1] if self.basis is None else len(self.basis)
 
+    @property
+    def is_tall(self) -> bool:
+        """Whether it has the shape of a cube's pixels."""
+        return self.shape[0] >= 4 * self.shape[1]
+
     def compressed(self, rank: int) -> Self:
         """The same rows on few directions, where that makes an iteration several times cheaper."""
-        (s, n), p = self.shape, rank + SPARE_DIRECTIONS
-        if n < 3 * p or s < 4 * n:
+        p = rank + SPARE_DIRECTIONS
+        if self.shape[1] < 3 * p or not self.is_tall:
             return self
         basis = np.linalg.eigh(self.coordinates.T @ self.coordinates)[1][:, -p:].copy()
         return type(self)((basis.T @ self.coordinates.T).T, basis, self.energy)

@@ -1,6 +1,6 @@
 """The NMF stage: seeded starts on the row sample, the best of them finished on every row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -10,9 +10,11 @@ from nmfprep.columns import Columns
 from nmfprep.errors import InputError
 from nmfprep.factorization import hals
 from nmfprep.factorization.coder import Coder, refit, sum_products
+from nmfprep.factorization.nnls import nnls
 from nmfprep.factorization.sample import Sample
 from nmfprep.options.method import Search
 
+LEAD_IN_ROWS, LEAD_IN_STEPS = 1024, 20
 # After compression, this share of `max_iter` is spent again on the sample's own values.
 UNCOMPRESSED_SHARE = 0.05
 # A pass costs as much as many iterations on the sample, so it must gain this many times `tol` to be repeated.
@@ -60,8 +62,26 @@ def run_starts(X: Sample, rank: int, search: Search, executor: Executor) -> tupl
 
 
 def _run_start(start: int, X: Sample, rank: int, search: Search) -> tuple[float, Floats]:
-    _, V, error = hals.iterate(X, *hals.random_start(X, rank, search.seed, start), search)
+    Ut, V = hals.random_start(X, rank, search.seed, start)
+    if search.extrapolate and X.is_tall:
+        Ut, V = _lead_in(X, V)
+    _, V, error = hals.iterate(X, Ut, V, search)
     return error, V
+
+
+def _lead_in(X: Sample, V: Floats) -> tuple[Floats, Floats]:
+    """Alternate exact solves, on a few rows and once on all. Spectra are nearly parallel, and from a random
+    start HALS takes hundreds of iterations to find the subspace that these find in ten."""
+    stride = max(1, X.shape[0] // max(LEAD_IN_ROWS, 20 * len(V)))
+    few = replace(X, coordinates=X.coordinates[::stride].copy())
+    for rows in [few] * LEAD_IN_STEPS + [X]:
+        Ut = nnls(V @ V.T, rows.against_rows(V).T).T
+        V = _keep_alive(refit(Ut @ Ut.T, rows.against_columns(Ut)), V)
+    return Ut, V
+
+
+def _keep_alive(new: Floats, old: Floats) -> Floats:
+    return np.where(new.any(axis=1, keepdims=True), new, old)
 
 
 def best_start(errors: Floats) -> int:
@@ -92,7 +112,7 @@ def finish(
         UtU, UtX = sum_products(matrix, Coder.of(V, transform, support), f"{label}: pass {step + 1}")
         UtX = UtX if transform is None else UtX @ transform
         before, new = hals.relative_error(energy, UtU, UtX, V), refit(UtU, UtX)
-        V = np.where(new.any(axis=1, keepdims=True), new, V)
+        V = _keep_alive(new, V)
         if (
             search.tol
             and before - hals.relative_error(energy, UtU, UtX, new) <= PASS_GAIN * search.tol * before

@@ -54,7 +54,10 @@ class Search(Options):
         1e-6, "Stop when an iteration lowers the error by less than this share. 0 never stops early.", "T"
     )
     seed: Index = option(0, "Seed of the starts.", "S")
-    extrapolate: bool = option(True, "Accelerate A-HALS by extrapolation. Off is the paper's own schedule.")
+    extrapolate: bool = option(
+        True,
+        "Accelerate A-HALS by extrapolation and a few exact first steps. Off is the paper's own schedule.",
+    )
 
 
 class Choices(Options):
