@@ -48,7 +48,7 @@ def write_result(run: Run, group: Group) -> dict[str, Any]:
         if ingested.is_cube
         else None
     )
-    small = {"V": coder and coder.V, "endmembers": endmembers}
+    small = {"V": coder.V if coder else None, "endmembers": endmembers}
     rank = len(next(values for values in small.values() if values is not None))
     pixel_dims, band = (("y", "x"), "band") if ingested.is_cube else (("row",), "column")
     coordinates = _write_coordinates(group, ingested, rank, band)
@@ -121,7 +121,8 @@ def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int
     write("abundances", abundances)
     write("brightness", brightness)
     write("residual", np.sqrt(misfit / values.shape[1]))
-    return misfit.sum(), np.vdot(values, values), np.nansum(abundances, axis=0), int((brightness == 0).sum())
+    energy = float(np.vdot(values, values))
+    return misfit.sum(), energy, np.nansum(abundances, axis=0), int((brightness == 0).sum())
 
 
 def _write_coordinates(group: Group, ingested: Ingested, rank: int, band: str) -> dict[str, str]:

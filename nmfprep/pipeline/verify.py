@@ -121,7 +121,8 @@ def _scan(block: Block, B: sparse.csc_array, active: Indices) -> tuple[Floats, B
 
 
 def _merge_scans(left: tuple[Floats, Block], right: tuple[Floats, Block]) -> tuple[Floats, Block]:
-    return np.maximum(left[0], right[0]), Block(*map(np.concatenate, zip(left[1], right[1], strict=True)))
+    rows, values = np.append(left[1].rows, right[1].rows), np.vstack((left[1].values, right[1].values))
+    return np.maximum(left[0], right[0]), Block(rows, values)
 
 
 def _certificate(
@@ -260,4 +261,4 @@ def _hold_block(window: Window, maps: _Maps) -> tuple[int, float, float, float, 
             axis=1
         )
         mixture_misfit = squares.sum()
-    return len(values), np.vdot(values, values), factor_misfit, mixture_misfit, int((~right).sum())
+    return len(values), float(np.vdot(values, values)), factor_misfit, mixture_misfit, int((~right).sum())

@@ -164,6 +164,6 @@ class Group:
         array = self.array(name)
         with store_errors(self.location, "read"):
             try:
-                return np.require(array[index], requirements="CW")
+                return np.require(array[index], requirements=["C", "W"])
             except ValueError as error:
                 raise damage(f"a chunk of {self.path}/{name} cannot be decoded ({error})") from None

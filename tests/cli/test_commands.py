@@ -142,11 +142,12 @@ def test_export_from_a_store_reads_back(tmp_path, out):
 
 
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
-def test_export_never_holds_a_whole_map(tmp_path, out, monkeypatch):
+def test_export_never_holds_a_whole_map(tmp_path, finished, monkeypatch):
+    out = tmp_path / "large.zarr"
     monkeypatch.setattr(plan, "BLOCK_BYTES", 2**20)
     monkeypatch.setattr(writers, "STRIP_VALUES", 2**16)
-    assert run(save(tmp_path / "scene.npy", scene(520, 600, 5)), out).status == 0
-    assert command("export", out, "-o", tmp_path / "warm", "--format", "csv").status == 0  # imports
+    assert run(save(tmp_path / "scene.npy", scene(700, 800, 5)), out).status == 0
+    assert command("export", finished, "-o", tmp_path / "warm").status == 0  # Imports take memory too.
     tracemalloc.start()
     try:
         assert command("export", out, "-o", tmp_path / "files").status == 0
