@@ -26,3 +26,12 @@ def indian_pines() -> Floats:
 def cbcl(every: int = 3) -> Floats:
     """The paper keeps every third face."""
     return np.ascontiguousarray(scipy.io.loadmat(data_file("cbcl/CBCL.mat"))["X"][:, ::every])
+
+
+def pines_mixtures(count: int) -> Floats:
+    """Each row mixes two pixels of Indian Pines, with noise of 10 counts."""
+    rng, pixels, M = np.random.default_rng(0), indian_pines(), np.empty((count, 200))
+    for part in np.array_split(M, 1 + count // 50_000):
+        (first, second), share = rng.choice(pixels, (2, len(part))), rng.random((len(part), 1))
+        part[:] = share * first + (1 - share) * second + 10 * rng.standard_normal(part.shape)
+    return M

@@ -29,6 +29,13 @@ class Block(NamedTuple):
     values: Floats  # (h, n) C-contiguous; never written to
 
 
+def join(*blocks: Block) -> Block:
+    """The blocks' rows, one after another."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return Block(np.concatenate([b.rows for b in blocks]), np.concatenate([b.values for b in blocks]))
+
+
 class Executor(Protocol):
     """Somewhere to run tasks."""
 

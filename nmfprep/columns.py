@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices
+from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices, join
 from nmfprep.compiled import kernel
 from nmfprep.errors import InputError
 
@@ -78,7 +78,7 @@ def measure_columns(matrix: BlockMatrix, *, allow_negative: bool = False) -> Col
     squares, peaks, picked = matrix.reduce(_measure, _merge, share, allow_negative, label="column norms")
     if (tiny := np.flatnonzero((peaks > 0) & (peaks < SMALLEST))).size:
         raise InputError(f"Column {tiny[0]} peaks at {peaks[tiny[0]]:.3g}, below {SMALLEST:g}. Rescale it.")
-    rows, sample = picked[0] if len(picked) == 1 else map(np.concatenate, zip(*picked, strict=True))
+    rows, sample = join(*picked)
     if (np.diff(rows) < 0).any():
         order = np.argsort(rows)
         rows, sample = rows[order], sample[order]

@@ -10,10 +10,11 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+intrinsic: Any = extending.intrinsic  # Kernels call these without their first parameter.
 _FAST = ("contract", "reassoc")
 
 
@@ -140,10 +141,13 @@ def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The columns of the 4×4 matrix with these rows."""
 
     def emit(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
-        pairs = [
-            [_shuffle(builder, *rows[at : at + 2], (j, j + 4, j + 2, j + 6)) for at in (0, 2)] for j in (0, 1)
+        halves = [
+            [_shuffle(builder, rows[at], rows[at + 1], (j, j + 4, j + 2, j + 6)) for at in (0, 2)]
+            for j in (0, 1)
         ]
-        columns = [_shuffle(builder, *pair, (j, j + 1, j + 4, j + 5)) for j in (0, 2) for pair in pairs]
+        columns = [
+            _shuffle(builder, top, bottom, (j, j + 1, j + 4, j + 5)) for j in (0, 2) for top, bottom in halves
+        ]
         return context.make_tuple(builder, signature.return_type, columns)
 
     return types.UniTuple(a, 4)(a, b, c, d), emit

@@ -34,6 +34,7 @@ IDLE_SPARSITY = 0.005  # while ε has added no more zeros to P than this, it is 
 BISECTIONS = 2
 CLIFF = 1.2  # an error this far over the limit is a jump, whose place depends on the starts and the rows
 TRIAL_ROWS, TRIAL_STARTS, TRIAL_ITERATIONS, TRIAL_TOL = 2048, 3, 300, 1e-5
+COSTLY, NEGLIGIBLE = 2.0, 1e-4  # an error above this many times plain NMF's is warned of, unless it is tiny
 FEW_COLUMNS = 1000  # a trial with no more is over sooner than it could be sent to a cluster
 
 log = logging.getLogger("nmfprep")
@@ -53,6 +54,7 @@ class EpsilonChoice:
     baseline_error: float  # of plain NMF
     limit: float | None
     curve: list[Trial]
+    warnings: list[str]
 
     def to_json(self) -> dict[str, Any]:
         curve = [trial._asdict() for trial in self.curve]
@@ -116,7 +118,7 @@ def search_epsilon(
     trials = _Trials(columns, gram, rank, method, executor)
     baseline, zero = trials.error(trials.factor(trials.rows)), trials(0.0)
     if zero.error is None:
-        return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero])
+        return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero], [])
     variation = strongest_unexplained(trials.rows, rank) / trials.energy
     limit = math.sqrt((1 + ERROR_SHARE) * zero.error**2 + VARIATION_SHARE * variation)
 
@@ -145,4 +147,16 @@ def search_epsilon(
             f"stays clear of {bad.epsilon:g}, where the error on a sample of the rows rises from "
             f"{100 * zero.error:.3g}% to {100 * bad.error:.3g}%, past its limit of {100 * limit:.3g}%"
         )
-    return EpsilonChoice(lower, f"ε = {good.epsilon:g} {reason}.", baseline, limit, curve)
+    return EpsilonChoice(
+        lower, f"ε = {good.epsilon:g} {reason}.", baseline, limit, curve, _cost_warnings(zero.error, baseline)
+    )
+
+
+def _cost_warnings(error: float, baseline: float) -> list[str]:
+    if error <= max(COSTLY * baseline, NEGLIGIBLE):
+        return []
+    return [
+        f"Even at ε = 0 the preprocessing raises the error from plain NMF's {100 * baseline:.3g}% to "
+        f"{100 * error:.3g}%. On nearly exact data it leaves some columns with only noise, which the rescaling "
+        "then magnifies. Try --alpha 0.99."
+    ]

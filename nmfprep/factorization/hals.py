@@ -50,7 +50,7 @@ def sweep_limits(X: Sample, rank: int) -> tuple[int, int]:
 
 def relative_error(energy: float, UtU: Floats, UtX: Floats, V: Floats) -> float:
     """‖X − U V‖ / ‖X‖ from small products. Cancellation blurs values below 1e-7."""
-    return math.sqrt(max(energy + np.vdot(UtU @ V - 2 * UtX, V), 0.0) / energy) if energy else 0.0
+    return math.sqrt(max(energy + float(np.vdot(UtU @ V - 2 * UtX, V)), 0.0) / energy) if energy else 0.0
 
 
 def iterate(X: Sample, Ut: Floats, V: Floats, search: Search, zeros: Flags | None = None) -> Factors:

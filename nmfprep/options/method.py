@@ -11,7 +11,8 @@ def _whole(value: Any) -> Any:
     """Take NumPy's integers, and refuse True, which pydantic would read as 1."""
     if isinstance(value, bool):
         raise ValueError("should be a whole number")
-    return value.__index__() if hasattr(value, "__index__") and not getattr(value, "ndim", 0) else value
+    dimensions = getattr(value, "ndim", 0)
+    return value.__index__() if hasattr(value, "__index__") and not dimensions else value
 
 
 def _count_or_indices(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nmfprep.blocks import Block
+from nmfprep.blocks import Block, join
 from nmfprep.columns import Columns
 from nmfprep.factorization.coder import Coder
 from nmfprep.preprocessing import rounds
@@ -114,8 +114,7 @@ def load_round(group: Group, columns: Columns) -> tuple[float, rounds.Progress] 
         for name in ("b", "dual")
         for part, dtype in (("indices", np.int64), ("data", np.float64))
     ]
-    seed = rounds.seed_pool(columns)
-    pool = Block(np.concatenate((seed.rows, saved["rows"])), np.concatenate((seed.values, saved["values"])))
+    pool = join(rounds.seed_pool(columns), Block(saved["rows"], saved["values"]))
     answers = [Answer(*parts) for parts in zip(*pieces, strict=True)]
     return float(saved["epsilon"]), rounds.Progress(
         int(saved["rounds"]), pool, answers, *(saved[name] for name in _PER_COLUMN)

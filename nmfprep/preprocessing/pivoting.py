@@ -37,7 +37,7 @@ def solve(pool: Pool, target: Target, start: Answer) -> Answer:
         *parts, full = _solve(
             pool.gram, pool.rows, pool.columns, *target, answer.support, answer.active_rows, room
         )
-        answer = Answer(*parts)
+        answer = Answer._make(parts)
         if not full or room > sum(pool.rows.shape) + SPARE_ROOM:
             return answer
         room *= 2
@@ -78,7 +78,7 @@ def _solve(
         limit = STEPS_PER_ITEM * (largest + 10) - steps
         size, taken = pivots.settle(w, size, limit)
         largest, steps = max(largest, size), steps + taken
-        full = pivots.is_full(w, size) or w.count[0] + NEW_ITEMS > slots
+        full = pivots.is_full(w, size) or w.used[0] + NEW_ITEMS > slots
         if full or taken >= limit:
             break
         # Columns first: one inside the others' cone then needs no row at all.
@@ -99,8 +99,8 @@ def _solve(
 @inner_kernel
 def _watch(qp: _Problem, w: System, item: int) -> None:
     """Give the item the next slot, and fill in its row and column of K."""
-    k, slot = len(qp.G), w.count[0]
-    qp.items[slot], w.count[0] = item, slot + 1
+    k, slot = len(qp.G), w.used[0]
+    qp.items[slot], w.used[0] = item, slot + 1
     w.kind[slot] = w.waiting[slot] = COLUMN if item < k else ROW
     w.right[slot] = qp.g[item] if item < k else qp.c[item - k]
     for other in range(slot + 1):
@@ -134,7 +134,7 @@ def _price_columns(
 ) -> None:
     for j in range(len(gain)):
         gain[j] = qp.g[j] if allowed[j] else -np.inf
-    for slot in range(w.count[0]):
+    for slot in range(w.used[0]):
         if w.kind[slot] == COLUMN:
             gain[qp.items[slot]] = -np.inf
     _add_rows(gain, qp.G, places, factors, _gather(qp, w, size, COLUMN, -1.0, places, factors))
@@ -145,7 +145,7 @@ def _price_columns(
 def _price_rows(qp: _Problem, w: System, size: int, excess: Floats, places: Indices, factors: Floats) -> None:
     for j in range(len(excess)):
         excess[j] = -qp.c[j]
-    for slot in range(w.count[0]):
+    for slot in range(w.used[0]):
         if w.kind[slot] == ROW:
             excess[qp.items[slot] - len(qp.G)] = -np.inf
     _add_rows(excess, qp.At, places, factors, _gather(qp, w, size, COLUMN, qp.scale, places, factors))

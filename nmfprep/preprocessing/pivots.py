@@ -39,7 +39,7 @@ class System(NamedTuple):
     waiting: Floats  # (slots,) its kind if the slot may enter the basis, else 0
     residual: Floats  # (slots,) K x − right: a column's reduced gradient, a row's excess
     rate: Floats  # (slots,) K descent
-    count: Indices  # (1,) slots in use
+    used: Indices  # (1,) how many slots
     basis: Indices  # (room,)
     x: Floats  # (room,) b or λ
     descent: Floats  # (room,) x falls by this much per unit step
@@ -52,8 +52,8 @@ class System(NamedTuple):
 @inner_kernel
 def warm_start(w: System) -> int:
     """Make a basis of all slots, perhaps those of another ε, and shed them until it is one here."""
-    size = np.int64(0)
-    for slot in range(w.count[0]):
+    size: int = np.int64(0)  # type: ignore[assignment]  # A literal would compile every callee twice.
+    for slot in range(w.used[0]):
         size = _insert(w, size, slot, 0.0)
     while size > 0:
         leaving = -1
@@ -87,7 +87,7 @@ def settle(w: System, size: int, limit: int) -> tuple[int, int]:
     while steps < limit:
         _evaluate(w, size)
         row, column, excess, reduced = -1, -1, ROW_TOLERANCE, -GRADIENT_TOLERANCE
-        for slot in range(w.count[0]):
+        for slot in range(w.used[0]):
             violation = w.waiting[slot] * w.residual[slot]
             if violation > excess and w.waiting[slot] == ROW:
                 row, excess = slot, violation
@@ -167,7 +167,7 @@ def _drive_column(w: System, size: int, slot: int, residual: float, limit: int) 
 @inner_kernel
 def _evaluate(w: System, size: int) -> None:
     """Set every slot's residual and rate."""
-    for j in range(0, w.count[0], SLOT_STEP):
+    for j in range(0, w.used[0], SLOT_STEP):
         value, rate = zeros(SLOT_STEP), zeros(SLOT_STEP)
         for i in range(size):
             entries = load(w.K, (w.basis[i], j), SLOT_STEP)
@@ -182,7 +182,7 @@ def _blocking(w: System, size: int, step: float, kind: float) -> tuple[float, in
     _evaluate(w, size)
     blocking = -1
     overshoot, broken = (ROW_OVERSHOOT, -np.inf) if kind == ROW else (COLUMN_OVERSHOOT, -GRADIENT_TOLERANCE)
-    for slot in range(w.count[0]):
+    for slot in range(w.used[0]):
         slack, closing = -kind * w.residual[slot], -kind * w.rate[slot]
         nearer = (closing > 0) & (max(slack, 0.0) + overshoot < step * closing)
         if nearer & (w.waiting[slot] == kind) & (slack > broken):

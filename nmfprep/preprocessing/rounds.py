@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices, split
+from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices, join, split
 from nmfprep.columns import Columns
 from nmfprep.errors import CertificateError
 from nmfprep.options.method import Subtraction
@@ -149,10 +149,7 @@ def solve_columns(
         unfinished = rehearsal | (seen.violation > MAX_VIOLATION)
         new = ~np.isin(seen.found.rows, state.pool.rows)
         if unfinished.any() and new.any():
-            grown = (
-                np.concatenate((old, found[new])) for old, found in zip(state.pool, seen.found, strict=True)
-            )
-            state = replace(state, pool=Block(*grown))
+            state = replace(state, pool=join(state.pool, Block(seen.found.rows[new], seen.found.values[new])))
         state = replace(
             state,
             rounds=state.rounds + 1,

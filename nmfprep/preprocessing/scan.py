@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nmfprep.blocks import Block, Floats, Indices
+from nmfprep.blocks import Block, Floats, Indices, join
 from nmfprep.compiled import inner_kernel, kernel
 from nmfprep.lanes import count_above, load, prefetch, store, total, transpose, zeros
 
@@ -72,7 +72,7 @@ def merge(left: Scan, right: Scan) -> Scan:
         left.zeros + right.zeros,
         np.take_along_axis(excess, best, axis=1),
         np.take_along_axis(worst, best, axis=1),
-        Block(*map(np.concatenate, zip(left.found, right.found, strict=True))),
+        join(left.found, right.found),
     )
     return _pruned(both)
 

@@ -38,14 +38,14 @@ def solve_batch(batch: Batch, pool: Pool, solver: str) -> Solved:
         rescued |= failing & (turn > 0)
         # Going on from a failed answer clears accumulated round-off; a cold start escapes a bad basis.
         for warm in (True, True, False):
-            for i in np.flatnonzero(failing):
+            for i in np.flatnonzero(failing).tolist():
                 start = answers[i] if warm and np.isfinite(answers[i].weights).all() else NOTHING
                 answers[i] = SOLVERS[name](pool, batch.target(i), start)
             violation, optimality = residuals(pool, batch, answers)
             failing = ~((violation <= MAX_POOL_VIOLATION) & (optimality <= MAX_KKT_RESIDUAL))
             if not failing.any():
                 return Solved(answers, optimality, rescued)
-    i = failing.argmax()
+    i = int(failing.argmax())
     raise CertificateError(
         f"Column {batch.columns[i]} could not be certified by any solver: violation {violation[i]:.1e} (limit "
         f"{MAX_POOL_VIOLATION:g}), KKT residual {optimality[i]:.1e} (limit {MAX_KKT_RESIDUAL:g}). "

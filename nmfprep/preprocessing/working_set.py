@@ -48,10 +48,8 @@ def solve(adapter: Adapter, pool: Pool, target: Target, start: Answer) -> Answer
         )
         if new_rows.size or new_columns.size:
             # Unused columns go, unless the last solve was inexact or degenerate: they could come back for ever.
-            last, objective = (
-                objective,
-                b @ (pool.gram[support[:, None], support] @ b / 2 - target.cosines[support]),
-            )
+            last = objective
+            objective = float(b @ (pool.gram[support[:, None], support] @ b / 2 - target.cosines[support]))
             stalled = repeats or abs(objective - last) <= GRADIENT_TOLERANCE
             columns = np.concatenate((columns if stalled else support, new_columns))
             rows = np.concatenate((rows, new_rows))

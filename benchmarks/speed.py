@@ -1,0 +1,161 @@
+"""Each speed target beside its peer, in one run.
+
+    python -m benchmarks.speed [CASE ...]
+
+The cases are pines, cbcl, tall, nmf, workers and startup; the default is all. Exits 1 if a target is missed.
+Times are the least of three after a warm-up, on one core unless the case says otherwise. Whole-problem solvers
+are timed on three columns, given the Gram matrix for free, and scaled up to all columns.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from statistics import median
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import nmfprep
+from benchmarks import peers
+from benchmarks.datasets import cbcl, indian_pines, pines_mixtures
+from benchmarks.timing import Ratio, fastest, hardware, require
+from nmfprep.blocks import Floats
+
+AGREEMENT = 1e-6  # between two solvers' ‖P[:, i]‖, relative to ‖M[:, i]‖
+SEEDS = range(3)
+ITERATIONS = [round(10 * 1.25**step) for step in range(21)]
+
+
+def fastest_whole_solver(M: Floats, P: Floats) -> tuple[str, float]:
+    norms, n = np.linalg.norm(M, axis=0), M.shape[1]
+    unit, columns = M / norms, (n // 6, n // 2, 5 * n // 6)
+    gram, totals = unit.T @ unit, {}
+    for name, solve in peers.WHOLE_SOLVERS.items():
+        times, gaps = [], []
+        for i in columns:
+            problem = peers.whole_problem(unit, gram, i, 0.0)
+            seconds, b = fastest(partial(solve, *problem), 1)
+            times.append(seconds)
+            gaps.append(abs(np.linalg.norm(unit[:, i] - problem[2] @ b) - np.linalg.norm(P[:, i]) / norms[i]))
+        totals[name] = (n * float(np.mean(times)), max(gaps))
+        print(
+            f"  whole-problem {name}: {totals[name][0]:.0f} s; its answers differ from ours by {max(gaps):.0e}"
+        )
+    name = min(totals, key=lambda name: totals[name])
+    require(totals[name][1] <= AGREEMENT, f"{name} by {totals[name][1]:.0e}")
+    return f"{name}, whole problem", totals[name][0]
+
+
+def preprocess(M: Floats, repeats: int = 3, **options: Any) -> tuple[float, Any]:
+    nmfprep.preprocess(M[:2000, :20].copy(), **options)
+    seconds, pre = fastest(partial(nmfprep.preprocess, M, **options), repeats)
+    require(pre.certificate.holds, repr(pre.certificate))
+    return seconds, pre
+
+
+def pines() -> Iterator[Ratio]:
+    M = indian_pines()
+    seconds, pre = preprocess(M)
+    peer = fastest_whole_solver(M, pre.P)
+    yield Ratio("preprocess, Indian Pines", seconds, *peer, 700)
+    for solver, target in (("osqp", 50), ("daqp", 200)):
+        seconds, other = preprocess(M, solver=solver)
+        require(np.abs(other.P - pre.P).max() <= AGREEMENT * M.max(), f"solver={solver}")
+        print(f"  columns that {solver} left to another solver: {other.certificate.rescued.sum()}")
+        yield Ratio(f'  with solver="{solver}"', seconds, *peer, target)
+
+
+def faces() -> Iterator[Ratio]:
+    M = cbcl()
+    seconds, pre = preprocess(M)
+    print(f"  all 2429 faces: {preprocess(cbcl(1))[0]:.2f} s")
+    yield Ratio("preprocess, CBCL 361 × 810", seconds, *fastest_whole_solver(M, pre.P), 300)
+
+
+def tall() -> Iterator[Ratio]:
+    M = pines_mixtures(10**6)
+    seconds, pre = preprocess(M)
+    worst = max(((part @ pre.B - part) / M.max(axis=0)).max() for part in np.array_split(M, 4))
+    require(worst <= 1e-8, f"a row is broken by {worst:.0e}")
+    yield Ratio("preprocess, 10⁶ × 200", seconds, "M.T @ M", fastest(lambda: M.T @ M)[0], 6, at_most=True)
+
+
+def time_to_reach(M: Floats, rank: int, seed: int, error: float) -> float:
+    """The time of one whole call of `nmf`, with the fewest iterations that reach ``error``."""
+    for iterations in ITERATIONS:
+        call = partial(nmfprep.nmf, M, rank, starts=1, max_iter=iterations, tol=0, seed=seed)
+        if np.linalg.norm(M - (fit := call()).U @ fit.V) <= error:
+            return fastest(call)[0]
+    return np.inf
+
+
+def nmf() -> Iterator[Ratio]:
+    """Each side has one random start for each of three seeds; the medians are compared."""
+    for name, M, rank, target in (("CBCL", cbcl(), 49, 8), ("Indian Pines", indian_pines(), 8, 30)):
+        runs = [fastest(partial(peers.scikit_learn, M, rank, seed), 1) for seed in SEEDS]
+        error = median(float(np.linalg.norm(M - U @ V)) for _, (U, V) in runs)
+        ours = median(time_to_reach(M, rank, seed, error) for seed in SEEDS)
+        theirs = median(seconds for seconds, _ in runs)
+        yield Ratio(f"nmf, {name}, rank {rank}", ours, "scikit-learn, 1000 iterations", theirs, target)
+
+
+def workers() -> Iterator[Ratio]:
+    from nmfprep.api.arguments import as_blocks
+    from nmfprep.columns import measure_columns
+    from nmfprep.execution.resources import open_resources
+    from nmfprep.options.compute import Compute
+    from nmfprep.options.method import Subtraction
+    from nmfprep.preprocessing import gram, rounds, solution
+
+    matrix = as_blocks(cbcl(1))
+    columns = measure_columns(matrix)
+    sums = gram.sum_gram(matrix, columns, None)
+
+    def stage(executor: Any) -> Floats:
+        spread, start = replace(matrix, executor=executor), rounds.begin(columns)
+        state = rounds.solve_columns(spread, columns, sums, start, 0.0, Subtraction())
+        return solution.conclude(state, columns, sums, 0.0, 1.0).remaining
+
+    runs = []
+    for count in (1, 2):
+        with open_resources(Compute(workers=count), 0, lambda: None, dashboard=False) as resources:
+            runs.append(fastest(partial(stage, resources.executor), 4))
+    (one, first), (two, second) = runs
+    require(np.allclose(first, second), "between one worker and two")
+    yield Ratio("QP stage, all CBCL, two workers", two, "one worker", one, 1.6)
+
+
+def startup() -> Iterator[Ratio]:
+    from benchmarks.startup import measure
+
+    run, bare = measure()
+    yield Ratio("run, Indian Pines, two workers", run, "a flow that only starts the cluster", bare, 1.5, True)
+
+
+CASES: dict[str, Callable[[], Iterator[Ratio]]] = {
+    "pines": pines,
+    "cbcl": faces,
+    "tall": tall,
+    "nmf": nmf,
+    "workers": workers,
+    "startup": startup,
+}
+
+
+def main(names: list[str]) -> bool:
+    if unknown := set(names) - set(CASES):
+        sys.exit(f"There is no case {min(unknown)}. The cases are {', '.join(CASES)}.")
+    print(hardware())
+    met = True
+    with threadpool_limits(1):
+        for name in names or CASES:
+            for ratio in CASES[name]():
+                print(ratio, flush=True)
+                met &= ratio.met
+    return met
+
+
+if __name__ == "__main__":
+    sys.exit(not main(sys.argv[1:]))
