@@ -26,7 +26,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise MissingExtraError(
-        "nmfprep.PreNMF needs scikit-learn 1.6 or later: pip install 'nmfprep[sklearn]'. "
+        "nmfprep.PreNMF needs scikit-learn 1.6 or later: pip install scikit-learn. "
         "nmfprep.pre_nmf works without it."
     ) from error
 

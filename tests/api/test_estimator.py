@@ -81,4 +81,4 @@ def test_transforms_need_a_fit_of_the_same_width():
 def test_says_how_to_install_scikit_learn():
     code = "import sys; sys.modules['sklearn'] = None; from nmfprep import PreNMF"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert "pip install 'nmfprep[sklearn]'" in result.stderr.splitlines()[-1]
+    assert "pip install scikit-learn" in result.stderr.splitlines()[-1]
