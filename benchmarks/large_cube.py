@@ -134,7 +134,7 @@ def show(outcome: Outcome) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--side", type=int, default=2000, help="Lines and samples of the large cube.")
-    parser.add_argument("--epsilon", type=float, default=0.002)
+    parser.add_argument("--epsilon", type=float, default=0.01, help="By default the level of the noise.")
     parser.add_argument("--no-prefect", action="store_true")
     parser.add_argument("--folder", help="Where the cubes and stores go, for as long as they are needed.")
     options = parser.parse_args()

@@ -19,6 +19,8 @@ from nmfprep.execution.resources import Probe, Resources, task_memory
 
 PROBE_SECONDS = 120.0  # includes importing nmfprep, perhaps from a slow shared file system
 _TLS_ADVICE = " Certificates come from Dask's configuration, under distributed.comm.tls."
+# Each of Dask's connections would otherwise keep its last thousand messages, with our arrays in them.
+_NO_MESSAGE_LOG = {"distributed.admin.low-level-log-length": 0}
 
 Opened = Iterator[tuple[Client, float]]  # the client, and how long to wait for a worker
 
@@ -38,6 +40,7 @@ def local(workers: int, memory_limit: int, dashboard: bool) -> Opened:
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
         "distributed.worker.profile.enabled": False,
+        **_NO_MESSAGE_LOG,
     }
     with dask.config.set(settings), ExitStack() as stack:
         with holding_interrupts():
@@ -59,7 +62,8 @@ def local(workers: int, memory_limit: int, dashboard: bool) -> Opened:
 def running(address: str) -> Opened:
     """Someone else's scheduler: we only ever close our connection. TLS comes from Dask's configuration."""
     try:
-        client = Client(address, set_as_default=False)
+        with dask.config.set(_NO_MESSAGE_LOG):
+            client = Client(address, set_as_default=False)
     except OSError as error:
         advice = _TLS_ADVICE * address.startswith("tls://")
         raise ClusterError(f"No Dask scheduler answers at {address}: {error}.{advice}") from None
@@ -73,12 +77,13 @@ def running(address: str) -> Opened:
 @contextmanager
 def described(file: ClusterFile) -> Opened:
     try:
-        cluster = file.load_class()(**file.cluster_kwargs)
+        with dask.config.set(_NO_MESSAGE_LOG):
+            cluster = file.load_class()(**file.cluster_kwargs)
     except (TypeError, ValueError) as error:
         raise InputError(f"{file.cluster_class} refused its cluster_kwargs: {error}") from None
     except Exception as error:
         raise ClusterError(f"{file.cluster_class} did not start: {error}") from error
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with dask.config.set(_NO_MESSAGE_LOG), cluster, Client(cluster, set_as_default=False) as client:
         if file.adapt_kwargs is not None:
             # The checks need a worker to ask, and the driver's steps between passes would idle it away.
             try:
