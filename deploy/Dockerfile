@@ -19,6 +19,8 @@ WORKDIR /opt/nmfprep
 COPY flows flows
 COPY deploy/prefect.yaml deploy/
 
+# A Dask scheduler would otherwise keep its last 1000 messages to each worker, with their arrays.
+ENV DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH=0
 ENV NMFPREP_ROOT=/opt/nmfprep \
     PREFECT_UI_STATIC_DIRECTORY=/tmp/prefect-ui \
     DO_NOT_TRACK=1 \

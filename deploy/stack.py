@@ -55,6 +55,8 @@ def _interrupt(*_: Any) -> None:
 
 def serve(home: Path, port: int, compute: Compute) -> None:
     """Run until interrupted, or until a service ends."""
+    from dask import config
+
     from nmfprep.execution import cluster
     from nmfprep.execution.resources import local_plan
 
@@ -94,13 +96,14 @@ def serve(home: Path, port: int, compute: Compute) -> None:
 
         print("Starting the stack.", flush=True)
         server = start("server", "server", "start", "--host", "127.0.0.1", "--port", str(port))
+        # Dask would otherwise keep its last 1000 messages to each worker, with their arrays.
+        stack.enter_context(config.set({"distributed.admin.low-level-log-length": 0}))
         dask, _ = stack.enter_context(cluster.local(*local_plan(compute, sys.maxsize), dashboard=True))
         env["NMFPREP_CLUSTER"] = dask.scheduler.address
         server.wait_until(lambda: _answers(api, "/health"))
-        _end_leftover_runs(api)
-        # The worker comes last: until now, the scheduled runs name last time's cluster.
         start("pool", "work-pool", "create", POOL, "--type", "process", "--overwrite").finish()
         start("deploy", "--no-prompt", "deploy", "--all", "--prefect-file", "deploy/prefect.yaml").finish()
+        _clear_leftover_runs(api, env["NMFPREP_CLUSTER"])
         worker = start("worker", "worker", "start", "--pool", POOL, "--type", "process")
         worker.wait_until(lambda: api.get(f"/work_pools/{POOL}").json()["status"] == "READY")
 
@@ -121,12 +124,19 @@ def serve(home: Path, port: int, compute: Compute) -> None:
             time.sleep(1)
 
 
-def _end_leftover_runs(api: httpx.Client) -> None:
-    """A run that the last stack left open has no process, and would hold its deployment's only slot."""
-    unfinished = {"flow_runs": {"state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}}}
+def _clear_leftover_runs(api: httpx.Client, cluster: str) -> None:
+    """Deal with the runs of the last stack in this folder, before a worker takes any."""
+
+    def runs(*states: str) -> Any:
+        wanted = {"flow_runs": {"state": {"type": {"any_": states}}}}
+        return api.post("/flow_runs/filter", json=wanted).raise_for_status().json()
+
     crashed = {"state": {"type": "CRASHED", "message": "The stack was stopped."}, "force": True}
-    for run in api.post("/flow_runs/filter", json=unfinished).raise_for_status().json():
+    for run in runs("PENDING", "RUNNING", "CANCELLING"):  # It has no process, but holds a concurrency slot.
         api.post(f"/flow_runs/{run['id']}/set_state", json=crashed).raise_for_status()
+    for run in runs("SCHEDULED"):  # A tick that was missed names the cluster of that time.
+        if run["auto_scheduled"] and run["parameters"].get("compute", {}).get("cluster") != cluster:
+            api.delete(f"/flow_runs/{run['id']}")
 
 
 def _free(port: int) -> int:

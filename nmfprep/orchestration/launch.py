@@ -1,5 +1,6 @@
 """A command's job as a flow run. The server, the cluster and Prefect's client all start side by side."""
 
+import gc
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -15,6 +16,8 @@ def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
     """Carry out the job, and return its summary. Errors come out as they would without Prefect."""
     with ExitStack() as stack:
         stack.enter_context(server.environment(**server.NO_ANALYTICS))
+        gc.disable()  # The imports make millions of objects, which no collection need look at, now or later.
+        stack.callback(gc.enable)
         url = server.configured_url()
         own = None if url else stack.enter_context(server.own_server())
         stack.enter_context(quiet_prefect())
@@ -25,6 +28,8 @@ def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
 
         from nmfprep.orchestration.command import run_command
 
+        gc.freeze()
+        gc.enable()
         with own.in_use() if own else nullcontext(url or "") as url:
             return run_command(session, url)
 
