@@ -64,13 +64,16 @@ class EpsilonChoice:
 class _Trials:
     """Runs the whole method on the row sample, each ε from the working sets of the nearest one tried."""
 
-    def __init__(self, columns: Columns, gram: Gram, rank: int, method: Method, executor: Executor) -> None:
-        s, n = columns.sample.shape
+    def __init__(
+        self, columns: Columns, extremes: Floats, gram: Gram, rank: int, method: Method, executor: Executor
+    ) -> None:
         self.rows = columns.thinned(max(TRIAL_ROWS, 20 * rank))
         self.energy = float(np.vdot(self.rows, self.rows)) or 1.0
-        # The objective is that of all rows, through the Gram sums. The constraints are the sample's.
-        self.columns = replace(columns, row_count=s, sample_rows=np.arange(s))
-        loaders = [partial(Block, np.arange(s), columns.sample)]
+        # The objective is that of all rows, through the Gram sums. The constraints are those of these rows.
+        bounding = np.vstack((columns.sample, extremes)) if len(extremes) else columns.sample
+        s, n = bounding.shape
+        self.columns = replace(columns, row_count=s, sample_rows=np.arange(s), sample=bounding)
+        loaders = [partial(Block, np.arange(s), bounding)]
         self.matrix = BlockMatrix((s, n), loaders, executor if n > FEW_COLUMNS else Serial())
         brief = {
             "starts": min(method.starts, TRIAL_STARTS),
@@ -112,14 +115,26 @@ class _Trials:
 
 
 def search_epsilon(
-    columns: Columns, gram: Gram, rank: int, method: Method, executor: Executor
+    matrix: BlockMatrix, columns: Columns, gram: Gram, rank: int, method: Method
 ) -> EpsilonChoice:
+    """Search on the row sample. If that is not the whole matrix, search once more with its extreme rows added."""
+    choice = _search(_Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor))
+    if columns.sample_is_whole:
+        return choice
+    # A few extreme rows decide how much an ε lets be subtracted, and a sample lacks most of them.
+    log.info("epsilon: finding the extreme rows")
+    start = rounds.begin(columns)
+    pool = rounds.solve_columns(matrix, columns, gram, start, choice.preference[0], method).pool
+    extremes = pool.values[~np.isin(pool.rows, columns.sample_rows)]
+    return _search(_Trials(columns, extremes, gram, rank, method, matrix.executor))
+
+
+def _search(trials: _Trials) -> EpsilonChoice:
     """Double ε until the error passes its limit or ρ reaches 1, then bisect."""
-    trials = _Trials(columns, gram, rank, method, executor)
     baseline, zero = trials.error(trials.factor(trials.rows)), trials(0.0)
     if zero.error is None:
         return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero], [])
-    variation = strongest_unexplained(trials.rows, rank) / trials.energy
+    variation = strongest_unexplained(trials.rows, trials.rank) / trials.energy
     limit = math.sqrt((1 + ERROR_SHARE) * zero.error**2 + VARIATION_SHARE * variation)
 
     def within(trial: Trial, factor: float = 1.0) -> bool:

@@ -2,6 +2,7 @@
 
 import importlib
 import pickle
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -27,15 +28,18 @@ def unpack(version: str, data: bytes) -> Parcel:
 
 def run_task(version: str, item: bytes, shared: Parcel) -> Parcel:
     argument = unpack(version, item).value
-    prepare()
+    _limit_worker()
     task, *arguments = shared.value
     return Parcel(task(argument, *arguments))
 
 
-@cache
-def prepare() -> None:
-    """Dask runs a task per core, so BLAS gets one thread. It has to be loaded before it can be limited."""
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS from now until the context is left. Dask runs a task per core, and the driver's products are so
+    small that more threads only spin against the workers."""
     from threadpoolctl import threadpool_limits
 
-    importlib.import_module("scipy.linalg")
-    threadpool_limits(1, user_api="blas")
+    importlib.import_module("scipy.linalg")  # It has to be loaded before it can be limited.
+    return threadpool_limits(1, user_api="blas")
+
+
+_limit_worker = cache(one_blas_thread)  # once, and for good

@@ -13,6 +13,7 @@ from nmfprep.blocks import BlockMatrix, Executor
 from nmfprep.columns import Columns
 from nmfprep.execution.progress import OnProgress, Watched
 from nmfprep.execution.resources import Resources, open_resources
+from nmfprep.execution.worker import one_blas_thread
 from nmfprep.pipeline import saved
 from nmfprep.pipeline.ingest import Ingested
 from nmfprep.pipeline.job import Checked, check_replaceable, digest
@@ -100,7 +101,8 @@ class Run:
             self.store.check_lock()
             if stage.scratch is None:
                 group.remove()
-            record = stage.compute(self, group)
+            with one_blas_thread():
+                record = stage.compute(self, group)
             self.store.check_lock()
             group.finish({**record, "key": key, "seconds": time.monotonic() - began})
         if stage.scratch is not None:

@@ -82,7 +82,7 @@ def _estimate_rank(run: Run, group: Group) -> Record:
 
 
 def _search_epsilon(run: Run, group: Group) -> Record:
-    return search_epsilon(run.columns, run.gram, _rank(run), _method(run), run.executor).to_json()
+    return search_epsilon(run.matrix, run.columns, run.gram, _rank(run), _method(run)).to_json()
 
 
 def _preprocess(run: Run, group: Group) -> Record:

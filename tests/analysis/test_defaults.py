@@ -10,7 +10,6 @@ from nmfprep.analysis.epsilon import search_epsilon
 from nmfprep.analysis.metrics import match
 from nmfprep.analysis.refinement import choose_endmembers
 from nmfprep.api.arguments import as_blocks
-from nmfprep.blocks import Serial
 from nmfprep.columns import measure_columns
 from nmfprep.options.method import Method
 from nmfprep.preprocessing.gram import sum_gram
@@ -22,7 +21,7 @@ SPECTRA = 0.2 + smooth_spectra(np.random.default_rng(5), 4, 80)
 def search(M, rank, **settings):
     matrix = as_blocks(M)
     columns = measure_columns(matrix)
-    return search_epsilon(columns, sum_gram(matrix, columns, None), rank, Method(**settings), Serial())
+    return search_epsilon(matrix, columns, sum_gram(matrix, columns, None), rank, Method(**settings))
 
 
 def mixtures(noise, purest=1.0):
@@ -56,6 +55,15 @@ def test_epsilon_follows_the_noise_and_ignores_the_scale():
     quiet, loud = (search(mixtures(noise), 4).preference[0] for noise in (0.002, 0.02))
     assert 4 < loud / quiet < 25
     assert search(mixtures(0.02) * 1e9, 4).preference[0] == loud
+
+
+def test_extreme_rows_outside_the_sample_count(monkeypatch):
+    M = np.abs(mixtures(0) + 0.008 * np.random.default_rng(1).standard_t(4, (3000, 80)))
+    whole = search(M, 4).preference[0]
+    monkeypatch.setattr("nmfprep.columns.SAMPLE_ROWS", 300)
+    in_sample = measure_columns(as_blocks(M)).sample
+    assert search(in_sample, 4).preference[0] < 0.6 * whole
+    assert search(M, 4).preference[0] == pytest.approx(whole, rel=0.25)
 
 
 def test_a_radius_of_one_stops_the_search_where_the_error_would_not():
