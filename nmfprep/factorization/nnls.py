@@ -1,4 +1,4 @@
-"""Exact nonnegative least squares for many right-hand sides, by Lawson and Hanson's active set."""
+"""Exact nonnegative least squares for many right-hand sides: by tableaus, else Lawson and Hanson's active set."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from nmfprep.blocks import Floats
 from nmfprep.columns import reciprocal
 from nmfprep.compiled import kernel
+from nmfprep.factorization import tableaus
 
 GAIN_TOLERANCE = 1e-14  # on the gradient, relative to the row's largest product
 DEPENDENT = 1e-14  # squared sine between a vector and the span of those in use
@@ -19,7 +20,12 @@ def nnls(gram: Floats, products: Floats) -> Floats:
     ``products`` that is −∞ holds its x at zero.
     """
     scale = reciprocal(np.sqrt(gram.diagonal()))
-    return _nnls(np.ascontiguousarray(gram * scale * scale[:, None]), np.ascontiguousarray(products), scale)
+    H, products = np.ascontiguousarray(gram * scale * scale[:, None]), np.ascontiguousarray(products)
+    if len(H) > tableaus.MAX_RANK:
+        return _nnls(H, products, scale)
+    X, failed = tableaus.solve(H, products, scale, GAIN_TOLERANCE)
+    X[failed] = _nnls(H, products[failed], scale)
+    return X
 
 
 @kernel

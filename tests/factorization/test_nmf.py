@@ -19,13 +19,20 @@ def error(M, U, V):
     return np.linalg.norm(M - U @ V) / np.linalg.norm(M)
 
 
-@pytest.mark.parametrize("rank", [1, 3, 9, 30])
-def test_nnls_agrees_with_scipy(rank):
+@pytest.mark.parametrize("kind", ["plain", "nearly parallel", "copies and zeros"])
+@pytest.mark.parametrize("rank", [1, 3, 9, 14, 30])
+def test_nnls_agrees_with_scipy_and_holds_what_it_is_told_to(rank, kind):
     rng = np.random.default_rng(rank)
-    V, X = rng.random((rank, 20)), rng.standard_normal((50, 20)) + 1
-    U = nnls(V @ V.T, X @ V.T)
+    V = rng.random((rank, 20)) + 300 * (kind == "nearly parallel")
+    if kind == "copies and zeros":
+        V[0], V[rank // 2] = V[-1], 0
+    X = rng.standard_normal((100, 20)) + rng.uniform(-0.5, 1, (100, rank)) @ V
+    held = rng.random((100, rank)) < 0.2
+    U = nnls(V @ V.T, np.where(held, -np.inf, X @ V.T))
     assert U.min() >= 0
-    assert_allclose(np.linalg.norm(X - U @ V, axis=1), [scipy.optimize.nnls(V.T, x)[1] for x in X], atol=1e-9)
+    assert not U[held].any()
+    expected = [scipy.optimize.nnls(V.T * ~zero, x)[1] for x, zero in zip(X, held, strict=True)]
+    assert_allclose(np.linalg.norm(X - U @ V, axis=1), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("rank", [3, 6, 13])
