@@ -55,8 +55,6 @@ def _interrupt(*_: Any) -> None:
 
 def serve(home: Path, port: int, compute: Compute) -> None:
     """Run until interrupted, or until a service ends."""
-    from dask import config
-
     from nmfprep.execution import cluster
     from nmfprep.execution.resources import local_plan
 
@@ -96,8 +94,6 @@ def serve(home: Path, port: int, compute: Compute) -> None:
 
         print("Starting the stack.", flush=True)
         server = start("server", "server", "start", "--host", "127.0.0.1", "--port", str(port))
-        # Dask would otherwise keep its last 1000 messages to each worker, with their arrays.
-        stack.enter_context(config.set({"distributed.admin.low-level-log-length": 0}))
         dask, _ = stack.enter_context(cluster.local(*local_plan(compute, sys.maxsize), dashboard=True))
         env["NMFPREP_CLUSTER"] = dask.scheduler.address
         server.wait_until(lambda: _answers(api, "/health"))
