@@ -16,7 +16,7 @@ from nmfprep.blocks import Floats
 
 # From (G, g, A, c) to the b ≥ 0 that minimises ½ bᵀG b − gᵀb subject to A b ≤ c.
 WholeSolver = Callable[[Floats, Floats, Floats, Floats], Floats]
-OSQP_SECONDS = 20.0  # for one column; it is far from converged by then, and already the slowest
+OSQP_SECONDS = 5.0  # for one column; it is far from converged by then, and already the slowest
 
 
 def _daqp(G: Floats, g: Floats, A: Floats, c: Floats) -> Floats:

@@ -4,7 +4,7 @@
 
 The cases are pines, cbcl, tall, nmf, workers and startup; the default is all. Exits 1 if a target is missed.
 Times are the least of three after a warm-up, on one core unless the case says otherwise. Whole-problem solvers
-are timed on three columns, given the Gram matrix for free, and scaled up to all columns.
+are timed on three columns, given the Gram matrix for free, and scaled up to all columns; OSQP is stopped early.
 """
 
 import sys
@@ -36,7 +36,7 @@ def fastest_whole_solver(M: Floats, P: Floats) -> tuple[str, float]:
         times, gaps = [], []
         for i in columns:
             problem = peers.whole_problem(unit, gram, i, 0.0)
-            seconds, b = fastest(partial(solve, *problem), 1)
+            seconds, b = fastest(partial(solve, *problem), 1 if name == "OSQP" else 3)
             times.append(seconds)
             gaps.append(abs(np.linalg.norm(unit[:, i] - problem[2] @ b) - np.linalg.norm(P[:, i]) / norms[i]))
         totals[name] = (n * float(np.mean(times)), max(gaps))
@@ -121,7 +121,7 @@ def workers() -> Iterator[Ratio]:
     runs = []
     for count in (1, 2):
         with open_resources(Compute(workers=count), 0, lambda: None, dashboard=False) as resources:
-            runs.append(fastest(partial(stage, resources.executor), 4))
+            runs.append(fastest(partial(stage, resources.executor), 6))
     (one, first), (two, second) = runs
     require(np.allclose(first, second), "between one worker and two")
     yield Ratio("QP stage, all CBCL, two workers", two, "one worker", one, 1.6)

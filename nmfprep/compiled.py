@@ -10,6 +10,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Reassociation lets sums vectorise. Full fastmath would also assume away the NaNs that we test for.
 # Releasing the GIL keeps a Dask worker answering heartbeats while a kernel runs.
 _FLAGS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "nogil": True, "error_model": "numpy"}
+_INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -23,4 +24,4 @@ def kernel(function: F) -> F:
 def inner_kernel(function: F) -> F:
     """A kernel that allocates nothing and is only called by other kernels, so that it needs no
     reference counting, no Python wrapper and no cache of its own."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)(function)
+    return numba.njit(**_FLAGS, **_INNER)(function)

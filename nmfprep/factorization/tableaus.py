@@ -33,7 +33,7 @@ def solve(H: Floats, products: Floats, scale: Floats, tolerance: float) -> tuple
         for k in range(r):
             usable = scale[k] > 0 and products[row, k] > -np.inf
             p[k] = products[row, k] * scale[k] if usable else 0.0
-            allowed, floor = allowed | (np.int64(usable) << k), max(floor, tolerance * p[k])
+            allowed, floor = allowed | (usable << k), max(floor, tolerance * p[k])
         free = allowed if floor > 0 else 0
         for turn in range(BLOCK_EXCHANGES + 2 * r):
             if not built[free]:
@@ -42,8 +42,8 @@ def solve(H: Floats, products: Floats, scale: Floats, tolerance: float) -> tuple
             _apply(matrices, 1 + free, p, out)
             negative = rising = 0
             for k in range(r):
-                negative |= np.int64(out[k] <= floor) << k
-                rising |= np.int64(out[k] > floor) << k
+                negative |= (out[k] <= floor) << k
+                rising |= (out[k] > floor) << k
             wrong = (negative & free) | (rising & allowed & ~free)
             if not wrong:
                 break

@@ -11,8 +11,8 @@ def _whole(value: Any) -> Any:
     """Take NumPy's integers, and refuse True, which pydantic would read as 1."""
     if isinstance(value, bool):
         raise ValueError("should be a whole number")
-    dimensions = getattr(value, "ndim", 0)
-    return value.__index__() if hasattr(value, "__index__") and not dimensions else value
+    is_scalar = not hasattr(value, "ndim") or value.ndim == 0
+    return value.__index__() if is_scalar and hasattr(value, "__index__") else value
 
 
 def _count_or_indices(value: Any) -> Any:

@@ -18,7 +18,7 @@ from scipy import sparse
 from nmfprep.blocks import Flags, Floats
 
 OSQP_TOLERANCE = 1e-6  # relative to the worst violation at the centre: enough to tell the active set
-OSQP_RHO, OSQP_ITERATIONS, OSQP_WORKSPACES = 1.0, 4000, 512
+OSQP_RHO, OSQP_ITERATIONS, OSQP_WORKSPACES = 1.0, 4000, 1024
 
 
 def daqp(centre: Floats, normals: Floats, limits: Floats) -> tuple[Floats, Floats]:

@@ -62,7 +62,7 @@ def residuals(pool: Pool, batch: Batch, answers: Sequence[Answer]) -> tuple[Floa
     excess = b @ pool.columns
     excess /= batch.peaks[:, None]
     excess -= batch.bounds
-    reduced = b @ pool.gram - batch.cosines + lam @ pool.rows / batch.peaks[:, None]
+    reduced = b @ pool.gram - batch.cosines(pool) + lam @ pool.rows / batch.peaks[:, None]
 
     targets = np.arange(len(answers))
     of_b, of_lam = np.repeat(targets, np.diff(b.indptr)), np.repeat(targets, np.diff(lam.indptr))

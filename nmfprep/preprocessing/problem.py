@@ -9,7 +9,7 @@ so a constraint's excess is a share of the target's peak.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,11 +25,23 @@ class Pool:
 
     gram: Floats  # (k, k)
     rows: Floats  # (p, k)
+    boost: Floats | None = None  # (p,) what each row was multiplied by; given only if these are all the rows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker forms the Gram matrix of a wide matrix several times faster than it could be sent."""
+        if self.boost is not None and len(self.rows) < len(self.gram):
+            return _from_all_rows, (self.rows, self.boost)
+        return Pool, (self.gram, self.rows)
 
     @cached_property
     def columns(self) -> Floats:
         """``rows`` transposed, for evaluating a sparse b on every row."""
         return np.ascontiguousarray(self.rows.T)
+
+
+def _from_all_rows(rows: Floats, boost: Floats) -> Pool:
+    plain = rows / boost[:, None]
+    return Pool(plain.T @ plain, rows, boost)
 
 
 class Answer(NamedTuple):
@@ -57,11 +69,16 @@ class Batch(NamedTuple):
     """The QPs of one task: t targets, stacked."""
 
     columns: Indices  # (t,) their indices in the matrix
-    cosines: Floats
+    places: Indices  # (t,) among the candidates, where the pool has their cosines; −1 for the others
+    other_cosines: Floats  # (others, k)
     allowed: Flags
     bounds: Floats
     peaks: Floats
     starts: list[Answer]
 
-    def target(self, i: int) -> Target:
-        return Target(self.cosines[i], self.allowed[i], self.bounds[i], self.peaks[i])
+    def cosines(self, pool: Pool) -> Floats:
+        """(t, k)."""
+        cosines = np.empty(self.allowed.shape)
+        cosines[self.places >= 0] = pool.gram[self.places[self.places >= 0]]
+        cosines[self.places < 0] = self.other_cosines
+        return cosines

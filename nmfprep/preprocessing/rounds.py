@@ -23,6 +23,7 @@ NEAR = 0.3  # a row that holds by less than this share of the last violation is 
 SAMPLE_ROUNDS = 3  # scans of the sample, where that is far cheaper than a pass
 MAX_ROUNDS = 200
 MAX_ROW_BOOST = 1e6
+TASKS_PER_SLOT = 6
 BATCH_BYTES = 4 * 2**20
 
 
@@ -94,8 +95,13 @@ def pose(
     boost = row_boost(rows, columns, gram)
     rows *= boost[:, None]
     whole = len(index) == len(scale)
-    pool = Pool(gram.cosines if whole else gram.cosines[chosen].take(index, axis=1), rows)
-    count = max(1 if slots == 1 else 8 * slots, 8 * len(targets) * sum(rows.shape) // BATCH_BYTES)
+    cosines = gram.cosines if whole else gram.cosines[chosen].take(index, axis=1)
+    pool = Pool(cosines, rows, boost if len(rows) == columns.row_count else None)
+    places = np.full(len(scale), -1)
+    places[index] = np.arange(len(index))
+    count = max(
+        1 if slots == 1 else TASKS_PER_SLOT * slots, 8 * len(targets) * sum(rows.shape) // BATCH_BYTES
+    )
     batches = []
     for part in split(len(targets), count):
         own = targets[part]
@@ -104,9 +110,11 @@ def pose(
             allowed &= ~gram.blocked.T[own][:, chosen]
         bounds = np.ascontiguousarray(state.pool.values.T[own]) / columns.peaks[own, None] + epsilon
         bounds *= boost
-        cosines = gram.cosines.T[own].take(chosen, axis=1)
+        others = gram.cosines.T[own[places[own] < 0]].take(chosen, axis=1)
         peaks = columns.peaks[own] * scale[own]
-        batches.append(Batch(own, cosines, allowed, bounds, peaks, [state.answers[i] for i in own]))
+        batches.append(
+            Batch(own, places[own], others, allowed, bounds, peaks, [state.answers[i] for i in own])
+        )
     return pool, batches
 
 
@@ -142,7 +150,8 @@ def solve_columns(
         B = weights(answers, targets, columns, gram)
         floors = ROW_TOLERANCE - NEAR * state.violation[targets]
         request = scan.Request(targets, B, columns.peaks[targets], epsilon, options.alpha, floors, keep)
-        seen = (sample if rehearsal else matrix).reduce(
+        # A sample that is the whole matrix is scanned here sooner than a task could be sent.
+        seen = (sample if rehearsal or columns.sample_is_whole else matrix).reduce(
             scan.scan, scan.merge, request, label=f"{label}: scan"
         )
 

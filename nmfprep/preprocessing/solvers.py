@@ -33,6 +33,7 @@ class Solved(NamedTuple):
 def solve_batch(batch: Batch, pool: Pool, solver: str) -> Solved:
     """Solve each QP over the pool's rows, or raise a `CertificateError` that names the column."""
     answers = list(batch.starts)
+    targets = list(map(Target, batch.cosines(pool), batch.allowed, batch.bounds, batch.peaks))
     failing, rescued = np.ones(len(answers), bool), np.zeros(len(answers), bool)
     for turn, name in enumerate(sorted(SOLVERS, key=lambda name: name != solver)):
         rescued |= failing & (turn > 0)
@@ -40,7 +41,7 @@ def solve_batch(batch: Batch, pool: Pool, solver: str) -> Solved:
         for warm in (True, True, False):
             for i in np.flatnonzero(failing).tolist():
                 start = answers[i] if warm and np.isfinite(answers[i].weights).all() else NOTHING
-                answers[i] = SOLVERS[name](pool, batch.target(i), start)
+                answers[i] = SOLVERS[name](pool, targets[i], start)
             violation, optimality = residuals(pool, batch, answers)
             failing = ~((violation <= MAX_POOL_VIOLATION) & (optimality <= MAX_KKT_RESIDUAL))
             if not failing.any():
