@@ -47,12 +47,13 @@ class DaskExecutor:
 
     def map(self, task: Callable[..., T], items: Sequence[Any], *shared: Any, label: str) -> Iterator[T]:
         # The dashboard groups tasks by name, and a scheduler remembers every name for ever: so no numbers.
+        # It also keeps a small record of every group, so a map makes just one.
         name, token = re.sub(r"[^a-z]+", "_", label.lower()).strip("_"), uuid.uuid4().hex
         waiting: deque[Future] = deque()
         try:
             self._count_workers()
             # A task, not a scatter: the scheduler can make it again if its only holder dies.
-            common = self._submit(f"shared-{token}", unpack, (task, *shared))
+            common = self._submit((f"{name}-{token}", "shared"), unpack, (task, *shared))
             for index, item in enumerate(items):
                 waiting.append(self._submit((f"{name}-{token}", index), run_task, item, common))
                 if len(waiting) >= TASKS_AHEAD * self.slots:

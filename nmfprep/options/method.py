@@ -7,18 +7,21 @@ from pydantic import BeforeValidator, Field
 from nmfprep.options.base import Options, option
 
 
+def _axes(value: Any) -> int | None:
+    return getattr(value, "ndim", None)
+
+
 def _whole(value: Any) -> Any:
     """Take NumPy's integers, and refuse True, which pydantic would read as 1."""
     if isinstance(value, bool):
         raise ValueError("should be a whole number")
-    is_scalar = not hasattr(value, "ndim") or value.ndim == 0
-    return value.__index__() if is_scalar and hasattr(value, "__index__") else value
+    return value.__index__() if _axes(value) in (0, None) and hasattr(value, "__index__") else value
 
 
 def _count_or_indices(value: Any) -> Any:
     if isinstance(value, str) and "," in value:
         return value.strip(", ").split(",")
-    if hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1):
+    if hasattr(value, "__len__") and not isinstance(value, str) and _axes(value) != 0:
         return [_whole(index.item() if hasattr(index, "item") else index) for index in value]
     return _whole(value)
 
