@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from nmfprep.analysis.abundances import peak_one
-from nmfprep.blocks import Block, BlockMatrix, Executor, Floats, Indices, add, split
+from nmfprep.blocks import Block, BlockMatrix, Executor, Floats, Indices, add, join, split
 from nmfprep.columns import Columns, measure_columns, reciprocal
 from nmfprep.execution.progress import OnProgress, Watched
 from nmfprep.execution.resources import check_compute, in_process_if_small, open_resources
@@ -24,7 +24,7 @@ from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
 from nmfprep.pipeline.probe import probe_reading
 from nmfprep.preprocessing.certificate import MAX_KKT_RESIDUAL, MAX_VIOLATION
 from nmfprep.preprocessing.gram import Gram, sum_gram
-from nmfprep.preprocessing.solution import Solution
+from nmfprep.preprocessing.solution import Solution, in_unit_columns
 from nmfprep.preprocessing.spectral import spectral_radius
 from nmfprep.store.grid import batches
 from nmfprep.store.group import Group
@@ -79,7 +79,7 @@ def _recompute(groups: dict[str, Group], summary: dict[str, Any], executor: Exec
         shape = (ingested.shape[0] * ingested.shape[1], matrix.shape[1])
         multipliers = saved.load_sparse(groups["preprocess"], "multipliers", shape)
         yield from _certificate(matrix, columns, gram, solution, multipliers)
-        rho = spectral_radius(_in_unit_columns(solution.B, columns))
+        rho = spectral_radius(in_unit_columns(solution.B, columns.norms))
         claims = [solution.spectral_radius, summary["spectral_radius"]]
         yield _figure("spectral_radius", rho, claims + ([result.record["spectral_radius"]] if result else []))
         if result:
@@ -108,10 +108,6 @@ def _gram_sums(columns: Columns, gram: Gram, stored_columns: Columns, stored: Gr
     return Finding("gram", bool(gap <= AGREEMENT), f"the stored sums are within {gap:.1e} of the input's")
 
 
-def _in_unit_columns(B: sparse.csc_array, columns: Columns) -> sparse.csc_array:
-    return sparse.csc_array(sparse.diags_array(columns.norms) @ B @ sparse.diags_array(columns.unit_scale))
-
-
 def _scan(block: Block, B: sparse.csc_array, active: Indices) -> tuple[Floats, Block]:
     """The most by which M B exceeds M in each column, and the block's rows that have a multiplier."""
     excess = block.values @ B
@@ -121,8 +117,7 @@ def _scan(block: Block, B: sparse.csc_array, active: Indices) -> tuple[Floats, B
 
 
 def _merge_scans(left: tuple[Floats, Block], right: tuple[Floats, Block]) -> tuple[Floats, Block]:
-    rows, values = np.append(left[1].rows, right[1].rows), np.vstack((left[1].values, right[1].values))
-    return np.maximum(left[0], right[0]), Block(rows, values)
+    return np.maximum(left[0], right[0]), join(left[1], right[1])
 
 
 def _certificate(
@@ -160,7 +155,7 @@ def _kkt_residuals(
     positive and nowhere negative, and λ must be zero where a row has slack.
     """
     n, index = len(columns.norms), gram.subset[gram.candidates]
-    B, rows = _in_unit_columns(solution.B, columns), rows * columns.unit_scale
+    B, rows = in_unit_columns(solution.B, columns.norms), rows * columns.unit_scale
     per_peak = reciprocal(columns.peaks * columns.unit_scale)
     G, A = gram.cosines[np.ix_(gram.candidates, index)], rows[:, index]
     residuals = np.zeros(n)

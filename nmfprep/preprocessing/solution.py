@@ -75,14 +75,18 @@ class Solution:
     def restore(self, V: Floats) -> Floats:
         """V D⁻¹ (I − αB)⁻¹: a factor of M from one of P D. Only B's nonzero rows need a solve."""
         # In unit columns the system is well scaled, whatever the units of M.
-        B = sparse.diags_array(self.norms) @ self.B @ sparse.diags_array(self.alpha * reciprocal(self.norms))
-        B = sparse.csr_array(B)
+        B = sparse.csr_array(self.alpha * in_unit_columns(self.B, self.norms))
         right = V * (self.remaining * reciprocal(self.norms) ** 2)
         used = np.flatnonzero(np.diff(B.indptr))
         if used.size:
             core = sparse.eye_array(len(used)) - B[used][:, used]
             right = right + splu(sparse.csc_array(core.T)).solve(right[:, used].T).T @ B[used]
         return right * self.norms
+
+
+def in_unit_columns(B: sparse.csc_array, norms: Floats) -> sparse.csc_array:
+    """B for M with its columns scaled to unit norm. It has the same eigenvalues."""
+    return sparse.csc_array(sparse.diags_array(norms) @ B @ sparse.diags_array(reciprocal(norms)))
 
 
 def conclude(state: rounds.Progress, columns: Columns, gram: Gram, epsilon: float, alpha: float) -> Solution:
@@ -94,7 +98,7 @@ def conclude(state: rounds.Progress, columns: Columns, gram: Gram, epsilon: floa
     remaining = np.sqrt(state.squares)
     remaining[remaining <= VANISHED * columns.norms] = 0.0
     sparsity = float(np.where(remaining == 0, m, state.zeros).sum() / (m * n))
-    balanced = sparse.diags_array(columns.norms) @ B @ sparse.diags_array(columns.unit_scale)
+    balanced = in_unit_columns(B, columns.norms)
     certificate = Certificate(state.violation, state.optimality, state.rescued)
     return Solution(
         B, epsilon, alpha, spectral_radius(balanced), sparsity, columns.norms, remaining, certificate
