@@ -73,9 +73,9 @@ def iterate(X: Sample, Ut: Floats, V: Floats, search: Search, zeros: Flags | Non
         V_new = V_ahead.copy()
         sweep(V_new, UtX, UtU, v_sweeps)
         error = relative_error(X.energy, UtU, UtX, V_new)
-        if error < best:
-            best, best_V = error, V_new
-        if error <= last:
+        if _no_worse(error, best):
+            best, best_V = min(error, best), V_new
+        if _no_worse(error, last):
             V_ahead = V_new + beta * (V_new - V)
             beta, ceiling = min(ceiling, BETA_GROWTH * beta), min(1.0, CEILING_GROWTH * ceiling)
         else:
@@ -93,6 +93,11 @@ def iterate(X: Sample, Ut: Floats, V: Floats, search: Search, zeros: Flags | Non
         if search.tol and (stalled or best**2 <= EXACT):
             break
     return Factors(Ut, best_V, best)
+
+
+def _no_worse(error: float, other: float) -> bool:
+    """Near the minimum, errors differ by round-off alone. If that chose the path, it would move V by its root."""
+    return error**2 <= other**2 + 2 * EXACT
 
 
 def revive(X: Sample, Ut: Floats, V: Floats, dead: Flags) -> None:
