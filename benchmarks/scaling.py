@@ -31,10 +31,13 @@ def uniform(m: int, n: int) -> float:
 def wide(n: int) -> tuple[float, int]:
     """Seconds, and the process's peak bytes."""
     rng = np.random.default_rng(0)
-    M = rng.random((200, 20)) @ rng.dirichlet(np.full(20, 0.3), n).T + 0.01 * rng.random((200, n))
+    W, H = rng.random((200, 20)), rng.dirichlet(np.full(20, 0.3), n).T
+    # Every size has the pure columns. Otherwise a larger n offers a better subset, and so poses larger QPs.
+    H[:, :20] = np.eye(20)
+    M = W @ H + 0.01 * rng.random((200, n))
     with threadpool_limits(1):
         nmfprep.preprocess(M[:, :100].copy(), subset=SUBSET)
-        seconds, pre = fastest(partial(nmfprep.preprocess, M, subset=SUBSET), 1)
+        seconds, pre = fastest(partial(nmfprep.preprocess, M, subset=SUBSET), 2)
     require(pre.certificate.holds, repr(pre.certificate))
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
