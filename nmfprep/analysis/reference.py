@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import percentile_filter
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import linear_sum_assignment
 
 from nmfprep.blocks import Flags, Floats, Indices
@@ -18,7 +18,11 @@ MISSING_WEIGHT = 0.1  # the share of a band's response that may fall on missing 
 def gaps_between(wavelengths: Floats) -> Flags:
     """For each step from one wavelength to the next, whether bands were evidently left out there."""
     steps = np.abs(np.diff(wavelengths))
-    return steps > GAP_STEPS * percentile_filter(steps, 75, size=11, mode="mirror")
+    if not steps.size:
+        return np.zeros(0, bool)
+    # Not SciPy's percentile_filter: in 1.15 it goes wrong on a list shorter than its window.
+    nearby = sliding_window_view(np.pad(steps, 5, mode="reflect"), 11)
+    return steps > GAP_STEPS * np.quantile(nearby, 0.8, axis=1)
 
 
 def resample(spectra: Floats, sampled_at: Floats, centres: Floats, widths: Floats | None) -> Floats:
