@@ -5,15 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from nmfprep.analysis.comparison import compare_methods
 from nmfprep.orchestration.artifacts import show_table
 from nmfprep.orchestration.session import Session
 from nmfprep.orchestration.tasks import connect_step, stage_step, step
 from nmfprep.pipeline.job import Job, check
 from nmfprep.pipeline.run import Run, Stage
-from nmfprep.pipeline.stages import GRAM, INGEST
+from nmfprep.pipeline.stages import GRAM, INGEST, method_for_matrix
 from nmfprep.report.comparison import HEADINGS, record
 from nmfprep.store.group import Group
 
@@ -43,10 +41,7 @@ def run_sweep(job: Job, ranks: Sequence[int], epsilons: Sequence[float]) -> list
 
 def _comparison(rank: int, epsilons: Sequence[float]) -> Stage:
     def compare(run: Run, group: Group) -> dict[str, Any]:
-        method, rows = run.checked.job.method, []
-        if isinstance(method.subset, list):  # The user counts the file's bands, and we count those in use.
-            places = np.searchsorted(run.ingested.cleaning.bands, method.subset).tolist()
-            method = method.model_copy(update={"subset": places})
+        method, rows = method_for_matrix(run), []
         for outcome in compare_methods(run.matrix, run.columns, rank, epsilons, method, method):
             for warning in outcome.warnings:
                 log.warning("Rank %d, %s: %s", rank, outcome.name, warning)

@@ -68,12 +68,17 @@ def _check_ingested(run: Run) -> None:
     check_cleaned(run.checked, ingested.cleaning, memory)
 
 
+def method_for_matrix(run: Run) -> Method:
+    """The method, with a listed subset renumbered: the user counts the file's bands, and we count those in use."""
+    method = _method(run)
+    if not isinstance(method.subset, list):
+        return method
+    places = np.searchsorted(run.ingested.cleaning.bands, method.subset).tolist()
+    return method.model_copy(update={"subset": places})
+
+
 def _gram(run: Run, group: Group) -> Record:
-    options = _method(run)
-    if isinstance(options.subset, list):  # The user counts the file's bands, and we count those in use.
-        places = np.searchsorted(run.ingested.cleaning.bands, options.subset).tolist()
-        options = options.model_copy(update={"subset": places})
-    columns = measure_columns(run.matrix)
+    options, columns = method_for_matrix(run), measure_columns(run.matrix)
     return saved.save_gram(group, columns, sum_gram(run.matrix, columns, choose_subset(columns, options)))
 
 
