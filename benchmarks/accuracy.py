@@ -17,14 +17,14 @@ import numpy as np
 import nmfprep
 from benchmarks import peers, scenes
 from benchmarks.scenes import Scene
-from nmfprep.analysis.abundances import unmix
-from nmfprep.analysis.metrics import match
-from nmfprep.analysis.refinement import choose_endmembers
-from nmfprep.blocks import Floats
 from nmfprep.cli.running import carry_out
+from nmfprep.core.angles import match
+from nmfprep.core.blocks import Floats
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method
 from nmfprep.pipeline.job import Job
+from nmfprep.unmixing.abundances import unmix
+from nmfprep.unmixing.refinement import choose_endmembers
 
 SEEDS = range(5)
 # Each scene from a seed, with the most that its angle and its RMSE may be.

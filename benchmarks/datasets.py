@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 
 
 def data_file(name: str) -> Path:

@@ -10,13 +10,13 @@ import scipy.io
 
 from benchmarks.datasets import data_file
 from benchmarks.paper_tables import print_head, print_row
-from nmfprep.analysis.comparison import compare_methods
-from nmfprep.analysis.metrics import match
 from nmfprep.api.arguments import as_blocks
-from nmfprep.blocks import Floats
-from nmfprep.columns import measure_columns
+from nmfprep.core.angles import match
+from nmfprep.core.blocks import Floats
+from nmfprep.core.columns import measure_columns
+from nmfprep.evaluation.comparison import compare_methods
 from nmfprep.options.method import Search, Subtraction
-from nmfprep.report.comparison import basis_images, draw_bases
+from nmfprep.report.comparison_table import basis_images, draw_bases
 
 SIDE, RANK, EPSILON = 128, 8, 0.01
 SUBPIXELS = 4  # along a pixel's side, so that pixels on a border are mixed
@@ -67,19 +67,19 @@ def main() -> None:
     print_head("Method", "Improved", "s(U)", "Materials, best start", "Starts with all 8", "Fewest", "Mean")
     panels = [("The synthetic scene's true maps", (maps / maps.max(axis=0)).T.reshape(RANK, SIDE, SIDE))]
     for row in compare_methods(matrix, measure_columns(matrix), RANK, [EPSILON], Subtraction(), search):
-        if row.coder is None:
+        if row.left_factor is None:
             continue
         counts = np.array([recovered(start(M), maps) for start in row.starts])
         print_row(
             row.name,
             f"{100 * row.error:.2f}",
             f"{100 * (row.sparsity_u or 0):.2f}",
-            str(recovered(row.coder(M), maps)),
+            str(recovered(row.left_factor(M), maps)),
             f"{(counts == RANK).sum()} of {search.starts}",
             str(counts.min()),
             f"{counts.mean():.1f}",
         )
-        panels.append((row.name, basis_images(matrix, row.coder, (SIDE, SIDE), by_columns=False)))
+        panels.append((row.name, basis_images(matrix, row.left_factor, (SIDE, SIDE), by_columns=False)))
         if row.spectral_radius is not None:
             preprocessing = (
                 f"At ε = {EPSILON}: s(P) = {row.sparsity_p:.0%}, ρ(B) = {row.spectral_radius:.4f}."

@@ -22,8 +22,8 @@ import scipy.io
 
 import nmfprep
 from benchmarks.datasets import data_file
-from nmfprep.analysis.metrics import match
-from nmfprep.blocks import Floats
+from nmfprep.core.angles import match
+from nmfprep.core.blocks import Floats
 
 BANDS, RANK, DECIBELS, FULL_SCALE = 200, 8, 40, 10_000
 MIXING = 0.1  # the Dirichlet parameter: with eight materials, it leaves each some pure pixels

@@ -5,9 +5,9 @@ import sys
 import numpy as np
 
 from benchmarks.datasets import cbcl
-from nmfprep.analysis.comparison import compare_methods
 from nmfprep.api.arguments import as_blocks
-from nmfprep.columns import measure_columns
+from nmfprep.core.columns import measure_columns
+from nmfprep.evaluation.comparison import compare_methods
 from nmfprep.options.method import Search, Subtraction
 
 RANK, EPSILONS = 49, (0.0, 0.05, 0.1)
@@ -54,7 +54,7 @@ def main() -> None:
     for row in compare_methods(matrix, measure_columns(matrix), RANK, EPSILONS, Subtraction(), SEARCH):
         printed = FACTORISED[row.name]
         ours = (row.error_plain, row.error_inverse, row.error, row.sparsity_u, row.sparsity_v)
-        faint = f"{100 * np.mean(row.coder(M) < FAINT):.2f}" if row.coder else ""
+        faint = f"{100 * np.mean(row.left_factor(M) < FAINT):.2f}" if row.left_factor else ""
         print_row(row.name, *map(beside, ours, printed), faint)
         rows[row.name], excess[row.name] = row, 100 * row.error - printed[2]
 

@@ -12,7 +12,7 @@ import piqp
 from scipy import sparse
 from sklearn.decomposition import NMF
 
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 
 # From (G, g, A, c) to the b ≥ 0 that minimises ½ bᵀG b − gᵀb subject to A b ≤ c.
 WholeSolver = Callable[[Floats, Floats, Floats, Floats], Floats]

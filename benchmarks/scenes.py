@@ -6,7 +6,7 @@ import numpy as np
 import scipy.io
 
 from benchmarks.datasets import data_file
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 
 
 class Scene(NamedTuple):

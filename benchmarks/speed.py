@@ -21,7 +21,7 @@ import nmfprep
 from benchmarks import peers
 from benchmarks.datasets import cbcl, indian_pines, pines_mixtures
 from benchmarks.timing import Ratio, fastest, hardware, require
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 
 AGREEMENT = 1e-6  # between two solvers' ‖P[:, i]‖, relative to ‖M[:, i]‖
 SEEDS = range(3)
@@ -103,7 +103,7 @@ def nmf() -> Iterator[Ratio]:
 
 def workers() -> Iterator[Ratio]:
     from nmfprep.api.arguments import as_blocks
-    from nmfprep.columns import measure_columns
+    from nmfprep.core.columns import measure_columns
     from nmfprep.execution.resources import open_resources
     from nmfprep.options.compute import Compute
     from nmfprep.options.method import Subtraction

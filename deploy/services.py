@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from nmfprep.errors import NmfprepError
+from nmfprep.core.errors import NmfprepError
 
 START_SECONDS, STOP_SECONDS = 300.0, 30.0
 

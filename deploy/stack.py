@@ -13,7 +13,7 @@ import httpx
 import locket
 
 from deploy.services import Service, prefect_service
-from nmfprep.errors import InputError, NmfprepError
+from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.options.compute import Compute
 from nmfprep.orchestration.server import NO_ANALYTICS, no_proxy, without_prefect_settings
 

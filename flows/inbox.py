@@ -12,8 +12,8 @@ from nmfprep.options.compute import Compute
 from nmfprep.options.gates import Gates
 from nmfprep.options.method import Method
 from nmfprep.options.reading import Reading
-from nmfprep.orchestration.inbox import run_tick
 from nmfprep.orchestration.runs import named_after, operated
+from nmfprep.orchestration.tick import run_tick
 from nmfprep.pipeline.job import Job
 
 

@@ -13,7 +13,7 @@ from nmfprep.options.method import Method
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 from nmfprep.orchestration.runs import named_after, operated
-from nmfprep.orchestration.scene import run_scene
+from nmfprep.orchestration.scene_tasks import run_scene
 from nmfprep.pipeline.job import Job
 
 

@@ -11,7 +11,7 @@ from nmfprep.options.compute import Compute
 from nmfprep.options.method import Count, Method, Search, Share, Subtraction
 from nmfprep.options.reading import Reading
 from nmfprep.orchestration.runs import named_after, operated
-from nmfprep.orchestration.sweep import run_sweep
+from nmfprep.orchestration.sweep_tasks import run_sweep
 from nmfprep.pipeline.job import Job
 
 

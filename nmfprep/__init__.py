@@ -7,7 +7,7 @@ first use, so that ``import nmfprep`` is quick.
 import importlib
 import typing
 
-from nmfprep.errors import InputError, NmfprepError, NmfprepWarning
+from nmfprep.core.errors import InputError, NmfprepError, NmfprepWarning
 
 if typing.TYPE_CHECKING:
     from nmfprep.api.estimator import PreNMF as PreNMF

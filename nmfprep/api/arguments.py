@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.blocks import Block, BlockMatrix, Floats, split
-from nmfprep.columns import Columns
-from nmfprep.errors import InputError
-from nmfprep.formats.arrays import Rows, as_rows
+from nmfprep.core.blocks import Block, BlockMatrix, Floats, split
+from nmfprep.core.columns import Columns
+from nmfprep.core.errors import InputError
+from nmfprep.formats.readers.arrays import Rows, as_rows
 from nmfprep.options.method import Choices
 
 BLOCK_BYTES = 64 * 2**20

@@ -8,8 +8,8 @@ import numpy as np
 
 from nmfprep.api.arguments import as_blocks, check_positive, fixed, map_rows
 from nmfprep.api.functions import SEARCH, SUBTRACTION, preprocess_blocks
-from nmfprep.blocks import BlockMatrix, Floats
-from nmfprep.errors import InputError, NmfprepError
+from nmfprep.core.blocks import BlockMatrix, Floats
+from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.factorization.postprocess import postprocess
 from nmfprep.factorization.search import check_rank, factorize
 from nmfprep.options.base import Options
@@ -105,9 +105,9 @@ class PreNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         pre, columns = preprocess_blocks(matrix, fixed("epsilon", self.epsilon), options)
         check_positive(columns)
         found = factorize(matrix, columns, rank, search, pre._solution.transform)
-        model = postprocess(matrix, columns, found.coder, search)
-        self._coder, self._n_features_out = model.coder, rank
-        self.components_ = model.coder.V
+        model = postprocess(matrix, columns, found.left_factor, search)
+        self._left_factor, self._n_features_out = model.left_factor, rank
+        self.components_ = model.left_factor.V
         self.reconstruction_err_ = model.error * float(np.linalg.norm(columns.norms))
         self.n_iter_ = search.max_iter
         return self
@@ -115,7 +115,7 @@ class PreNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Floats:
         """(n_samples, n_features) → U, (n_samples, n_components)."""
         check_is_fitted(self, "components_")
-        return map_rows(self._blocks(X, reset=False), self._coder, self._n_features_out)
+        return map_rows(self._blocks(X, reset=False), self._left_factor, self._n_features_out)
 
     def inverse_transform(self, X: Any) -> Floats:
         """U, (n_samples, n_components) → U V."""

@@ -5,10 +5,10 @@ from typing import Any
 
 from nmfprep.api.arguments import as_blocks, check_positive, fixed
 from nmfprep.api.results import Factorization, Preprocessed, factors_of
-from nmfprep.blocks import BlockMatrix
-from nmfprep.budget import check_fit, machine_memory
-from nmfprep.columns import Columns, measure_columns
-from nmfprep.errors import NmfprepWarning
+from nmfprep.core.blocks import BlockMatrix
+from nmfprep.core.budget import check_fit, machine_memory
+from nmfprep.core.columns import Columns, measure_columns
+from nmfprep.core.errors import NmfprepWarning
 from nmfprep.factorization.postprocess import postprocess, settle
 from nmfprep.factorization.search import check_rank, factorize
 from nmfprep.options.method import Search, Subtraction
@@ -79,7 +79,7 @@ def nmf(
     check_rank(rank, matrix.shape)
     columns = measure_columns(matrix, allow_negative=True)
     check_positive(columns)
-    return factors_of(matrix, settle(matrix, columns, factorize(matrix, columns, rank, search).coder))
+    return factors_of(matrix, settle(matrix, columns, factorize(matrix, columns, rank, search).left_factor))
 
 
 def pre_nmf(
@@ -110,7 +110,7 @@ def pre_nmf(
     solution = pre._solution
     found = factorize(matrix, columns, rank, search, solution.transform)
     model = postprocess(
-        matrix, columns, found.coder, search, solution.restore if solution.invertible else None
+        matrix, columns, found.left_factor, search, solution.restore if solution.invertible else None
     )
     return factors_of(matrix, model, pre)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from scipy import sparse
 
 from nmfprep.api.arguments import map_rows
-from nmfprep.blocks import BlockMatrix, Floats, Indices
+from nmfprep.core.blocks import BlockMatrix, Floats, Indices
 from nmfprep.factorization.postprocess import Model
 from nmfprep.preprocessing.certificate import Certificate
 from nmfprep.preprocessing.solution import Solution
@@ -73,5 +73,5 @@ class Factorization:
 
 
 def factors_of(matrix: BlockMatrix, model: Model, pre: Preprocessed | None = None) -> Factorization:
-    U = map_rows(matrix, model.coder, len(model.order))
-    return Factorization(U, model.coder.V, model.error, model.error_plain, model.error_inverse, pre)
+    U = map_rows(matrix, model.left_factor, len(model.order))
+    return Factorization(U, model.left_factor.V, model.error, model.error_plain, model.error_inverse, pre)

@@ -6,10 +6,10 @@ from typing import Any
 from nmfprep.api.arguments import as_blocks, check_positive, fixed
 from nmfprep.api.functions import SEARCH
 from nmfprep.api.results import Factorization, factors_of
-from nmfprep.columns import measure_columns
-from nmfprep.errors import NmfprepWarning
+from nmfprep.core.columns import measure_columns
+from nmfprep.core.errors import NmfprepWarning
 from nmfprep.factorization.search import check_rank
-from nmfprep.factorization.sparse import factorize_sparse
+from nmfprep.factorization.sparse_nmf import factorize_sparse
 from nmfprep.options.base import Options, option
 from nmfprep.options.method import Search
 

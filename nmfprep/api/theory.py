@@ -1,20 +1,20 @@
 """`separable`, `uniqueness` and `max_alpha`: the paper's results on exact factorisations."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from nmfprep.analysis.polygons import Nesting, Plane, has_triangle, hull, largest_alpha
-from nmfprep.analysis.separability import Separable, separate
-from nmfprep.analysis.uniqueness import NEGLIGIBLE, Uniqueness, balanced, decide_uniqueness, exact_rank
+from matplotlib.figure import Figure
+
 from nmfprep.api.arguments import as_blocks, check_positive, map_rows
 from nmfprep.api.functions import SUBTRACTION, preprocess_blocks
-from nmfprep.blocks import Floats
-from nmfprep.budget import machine_memory, size_text
-from nmfprep.columns import measure_columns
-from nmfprep.errors import InputError, NmfprepWarning
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from nmfprep.core.blocks import Floats
+from nmfprep.core.budget import machine_memory, size_text
+from nmfprep.core.columns import measure_columns
+from nmfprep.core.errors import InputError, NmfprepWarning
+from nmfprep.report.nested_polygons import draw_polygons
+from nmfprep.theory.polygons import Nesting, Plane, has_triangle, hull, largest_alpha
+from nmfprep.theory.separability import Separable, separate
+from nmfprep.theory.uniqueness import NEGLIGIBLE, Uniqueness, balanced, decide_uniqueness, exact_rank
 
 COPIES = 5  # of the matrix: itself, its rescaled form, and an SVD's input, factor and workspace
 
@@ -31,10 +31,8 @@ class MaxAlpha(float):
     triangles: Floats
     _nesting: Nesting
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """A Matplotlib figure of each triangle between the polygons."""
-        from nmfprep.report.polygons import draw_polygons
-
         return draw_polygons(self._nesting)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from nmfprep.cli.flags import from_flags
 from nmfprep.cli.terminal import print_json, print_rows, print_summary, showing_progress
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method, Search, Subtraction
 from nmfprep.options.reading import Reading
@@ -50,8 +50,8 @@ def demo(arguments: Namespace) -> None:
 
 
 def inspect(arguments: Namespace) -> None:
+    from nmfprep.formats.inspection import summarize, summary_rows, survey_file
     from nmfprep.formats.opening import open_source
-    from nmfprep.formats.summary import summarize, summary_rows, survey_file
 
     reading = from_flags(Reading, arguments)
     source = open_source(arguments.input, reading)
@@ -80,7 +80,7 @@ def report(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from nmfprep.formats.export import export as write_files
+    from nmfprep.formats.export.exporting import export as write_files
     from nmfprep.store.result import open_result
 
     formats = [name.strip().lower() for name in arguments.format.split(",") if name.strip()]

@@ -9,21 +9,21 @@ from pathlib import Path
 
 import numpy as np
 
-from nmfprep.analysis.comparison import Outcome, compare_methods
-from nmfprep.blocks import Block, BlockMatrix
-from nmfprep.budget import check_fit, machine_memory
 from nmfprep.cli.terminal import plain, print_json, showing_progress
-from nmfprep.columns import measure_columns
-from nmfprep.errors import InputError, NmfprepError
+from nmfprep.core.blocks import Block, BlockMatrix
+from nmfprep.core.budget import check_fit, machine_memory
+from nmfprep.core.columns import measure_columns
+from nmfprep.core.errors import InputError, NmfprepError
+from nmfprep.evaluation.comparison import Outcome, compare_methods
 from nmfprep.factorization.search import check_rank
-from nmfprep.formats.cleaning import Cleaner, Cleaning
+from nmfprep.formats.cleaning.survey import Cleaner, Cleaning
+from nmfprep.formats.inspection import BLOCK_VALUES, survey_file
 from nmfprep.formats.opening import open_source
 from nmfprep.formats.source import Raw, Source, shape_text
-from nmfprep.formats.summary import BLOCK_VALUES, survey_file
 from nmfprep.options.method import Search, Subtraction
 from nmfprep.options.reading import Reading
 from nmfprep.preprocessing.subset import subset_size
-from nmfprep.report.comparison import basis_images, draw_bases, record, table, write_csv
+from nmfprep.report.comparison_table import basis_images, draw_bases, record, table, write_csv
 
 HELD_SHARE = 0.25  # of the machine's memory; a larger matrix is read from its file again for each pass
 PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg")
@@ -140,9 +140,9 @@ def _draw(
     panels = [
         (
             f"{row.name}: error {row.error:.2%}, s(U) {row.sparsity_u:.1%}",
-            basis_images(matrix, row.coder, shape, by_columns),
+            basis_images(matrix, row.left_factor, shape, by_columns),
         )
         for row in outcomes
-        if row.coder
+        if row.left_factor
     ]
     draw_bases(panels).savefig(path, dpi=150)

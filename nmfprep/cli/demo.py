@@ -7,10 +7,10 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from nmfprep.analysis.synthetic import KnownScene, generate_scene
 from nmfprep.cli.running import carry_out
 from nmfprep.cli.terminal import print_json, print_summary
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
+from nmfprep.evaluation.synthetic import KnownScene, generate_scene
 from nmfprep.options.compute import Compute
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.job import Job

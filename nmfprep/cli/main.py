@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from nmfprep.cli.parser import build_parser
-from nmfprep.errors import InputError, NmfprepError
+from nmfprep.core.errors import InputError, NmfprepError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 _RESUMABLE = ("run", "preprocess", "apply", "demo")

@@ -10,8 +10,8 @@ import dask
 from distributed import Client, LocalCluster
 
 import nmfprep
-from nmfprep.budget import machine_memory
-from nmfprep.errors import ClusterError, InputError
+from nmfprep.core.budget import machine_memory
+from nmfprep.core.errors import ClusterError, InputError
 from nmfprep.execution.cluster_file import ClusterFile
 from nmfprep.execution.dask_executor import DaskExecutor, workers_of
 from nmfprep.execution.interrupts import holding_interrupts

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from nmfprep.options.base import Options, option
 
 

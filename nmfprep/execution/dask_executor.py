@@ -16,8 +16,8 @@ from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
 import nmfprep
-from nmfprep.blocks import T
-from nmfprep.errors import ClusterError
+from nmfprep.core.blocks import T
+from nmfprep.core.errors import ClusterError
 from nmfprep.execution.worker import run_task, unpack
 
 TASKS_AHEAD = 4  # per worker thread: keeps workers busy, and bounds the results that wait for the driver

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from nmfprep.blocks import Executor, Serial
-from nmfprep.budget import machine_memory, size_text
-from nmfprep.errors import InputError
+from nmfprep.core.blocks import Executor, Serial
+from nmfprep.core.budget import machine_memory, size_text
+from nmfprep.core.errors import InputError
 from nmfprep.execution.cluster_file import is_address, read_cluster_file
-from nmfprep.formats.urls import refuse_credentials
+from nmfprep.formats.locations.urls import refuse_credentials
 from nmfprep.options.compute import Compute, memory_bytes
 
 WORKER_BASE = 250 * 10**6  # a worker's resident size before any data: Python, Dask, SciPy and compiled code

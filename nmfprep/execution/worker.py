@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import nmfprep
-from nmfprep.errors import ClusterError
+from nmfprep.core.errors import ClusterError
 
 
 class Parcel:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.blocks import Flags, Floats
-from nmfprep.compiled import inner_kernel, kernel
+from nmfprep.core.blocks import Flags, Floats
+from nmfprep.core.compiled import inner_kernel, kernel
+from nmfprep.core.simd import load, positive_part, store, total
 from nmfprep.factorization.sample import Sample
-from nmfprep.lanes import load, positive_part, store, total
 from nmfprep.options.method import Search
 
 # A factor is swept again until that has cost SWEEP_BUDGET times its products, or until a sweep moves it

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from nmfprep.blocks import Floats
-from nmfprep.columns import reciprocal
-from nmfprep.compiled import kernel
-from nmfprep.factorization import tableaus
+from nmfprep.core.blocks import Floats
+from nmfprep.core.columns import reciprocal
+from nmfprep.core.compiled import kernel
+from nmfprep.factorization import block_pivoting
 
 GAIN_TOLERANCE = 1e-14  # on the gradient, relative to the row's largest product
 DEPENDENT = 1e-14  # squared sine between a vector and the span of those in use
@@ -21,9 +21,9 @@ def nnls(gram: Floats, products: Floats) -> Floats:
     """
     scale = reciprocal(np.sqrt(gram.diagonal()))
     H, products = np.ascontiguousarray(gram * scale * scale[:, None]), np.ascontiguousarray(products)
-    if len(H) > tableaus.MAX_RANK:
+    if len(H) > block_pivoting.MAX_RANK:
         return _nnls(H, products, scale)
-    X, failed = tableaus.solve(H, products, scale, GAIN_TOLERANCE)
+    X, failed = block_pivoting.solve(H, products, scale, GAIN_TOLERANCE)
     X[failed] = _nnls(H, products[failed], scale)
     return X
 

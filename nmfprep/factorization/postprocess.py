@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.blocks import Block, BlockMatrix, Floats, split
-from nmfprep.columns import Columns
+from nmfprep.core.blocks import Block, BlockMatrix, Floats, split
+from nmfprep.core.columns import Columns
 from nmfprep.factorization import hals
-from nmfprep.factorization.coder import Coder, refit, sum_products
+from nmfprep.factorization.left_factor import LeftFactor, refit, sum_products
 from nmfprep.factorization.sample import Sample
 from nmfprep.factorization.search import finish
 from nmfprep.options.method import Search
@@ -20,9 +20,9 @@ RESIDUAL_ENTRIES = 2**16  # of the residual formed at a time, so that it stays i
 
 @dataclass(frozen=True)
 class Model:
-    """M ≈ U V with U = ``coder(M)`` and V = ``coder.V``. Each column of U peaks at 1."""
+    """M ≈ U V with U = ``left_factor(M)`` and V = ``left_factor.V``. Each column of U peaks at 1."""
 
-    coder: Coder
+    left_factor: LeftFactor
     error: float
     sparsity: float  # of U
     order: np.ndarray  # (r,) which component of the search each material is
@@ -49,8 +49,8 @@ def misfit(rows: Floats, U: Floats, V: Floats) -> Floats:
     return out
 
 
-def _tally(block: Block, coder: Coder, factors: Sequence[Floats]) -> Tally:
-    U = coder(block.values)
+def _tally(block: Block, left_factor: LeftFactor, factors: Sequence[Floats]) -> Tally:
+    U = left_factor(block.values)
     misfits = np.array([misfit(block.values, U, V).sum() for V in factors])
     return Tally(misfits, np.einsum("ij,ij->j", U, U), int(U.size - np.count_nonzero(U)), U.max(axis=0))
 
@@ -68,13 +68,13 @@ def _relative(misfits: Floats, columns: Columns) -> list[float]:
     return np.sqrt(misfits / (np.vdot(columns.norms, columns.norms) or 1.0)).tolist()
 
 
-def settle(matrix: BlockMatrix, columns: Columns, coder: Coder) -> Model:
+def settle(matrix: BlockMatrix, columns: Columns, left_factor: LeftFactor) -> Model:
     """Measure the error, scale U to peak 1, and put the materials in order of falling ‖u vᵀ‖."""
-    tally = matrix.reduce(_tally, _merge, coder, [coder.V], label="error")
-    order = np.argsort(-tally.squares * (coder.V**2).sum(axis=1), kind="stable")
+    tally = matrix.reduce(_tally, _merge, left_factor, [left_factor.V], label="error")
+    order = np.argsort(-tally.squares * (left_factor.V**2).sum(axis=1), kind="stable")
     peaks = np.where(tally.peaks > 0, tally.peaks, 1.0)[order]
     sparsity = tally.zeros / (columns.row_count * len(order))
-    return Model(coder.rescaled(order, peaks), _relative(tally.misfit, columns)[0], sparsity, order)
+    return Model(left_factor.rescaled(order, peaks), _relative(tally.misfit, columns)[0], sparsity, order)
 
 
 def polish_sample(rows: Floats, U: Floats, V: Floats, search: Search) -> hals.Factors:
@@ -86,7 +86,7 @@ def polish_sample(rows: Floats, U: Floats, V: Floats, search: Search) -> hals.Fa
 def postprocess(
     matrix: BlockMatrix,
     columns: Columns,
-    found: Coder,
+    found: LeftFactor,
     search: Search,
     restore: Callable[[Floats], Floats] | None = None,
 ) -> Model:
@@ -99,7 +99,7 @@ def postprocess(
     V = polish_sample(columns.sample, found(columns.sample), V_plain, search).V
     model = settle(matrix, columns, finish(matrix, columns, V, search, support=found, label="polish"))
     if model.error > plain:  # The sample misled the polish.
-        model = settle(matrix, columns, Coder.of(V_plain, support=found))
+        model = settle(matrix, columns, LeftFactor.of(V_plain, support=found))
     return Model(
-        model.coder, model.error, model.sparsity, model.order, plain, inverse[0] if inverse else None
+        model.left_factor, model.error, model.sparsity, model.order, plain, inverse[0] if inverse else None
     )

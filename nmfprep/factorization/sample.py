@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 
 SPARE_DIRECTIONS = 12  # kept beyond the rank, since nonnegative factors stray from the leading subspace
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from nmfprep.blocks import BlockMatrix, Executor, Floats
-from nmfprep.columns import Columns
-from nmfprep.errors import InputError
+from nmfprep.core.blocks import BlockMatrix, Executor, Floats
+from nmfprep.core.columns import Columns
+from nmfprep.core.errors import InputError
 from nmfprep.factorization import hals
-from nmfprep.factorization.coder import Coder, refit, sum_products
+from nmfprep.factorization.left_factor import LeftFactor, refit, sum_products
 from nmfprep.factorization.nnls import nnls
 from nmfprep.factorization.sample import Sample
 from nmfprep.options.method import Search
@@ -27,7 +27,7 @@ PASS_BUDGET, MIN_PASSES, MAX_PASSES = 10**9, 2, 30
 class Found:
     """The outcome of a search."""
 
-    coder: Coder  # of the best start
+    left_factor: LeftFactor  # of the best start
     start_errors: Floats  # (starts,) on the sample
     start_factors: Floats  # (starts, r, n) each start's V
 
@@ -49,9 +49,9 @@ def factorize(
     V = factors[best_start(errors)]
     if small is not X:
         brief = search.model_copy(update={"max_iter": max(1, int(UNCOMPRESSED_SHARE * search.max_iter))})
-        V = hals.iterate(X, Coder.of(V)(X.coordinates).T, V, brief).V
-    coder = finish(matrix, columns, V, search, transform=transform, label="NMF")
-    return Found(coder, errors, factors)
+        V = hals.iterate(X, LeftFactor.of(V)(X.coordinates).T, V, brief).V
+    left_factor = finish(matrix, columns, V, search, transform=transform, label="NMF")
+    return Found(left_factor, errors, factors)
 
 
 def run_starts(X: Sample, rank: int, search: Search, executor: Executor) -> tuple[Floats, Floats]:
@@ -96,12 +96,12 @@ def finish(
     search: Search,
     *,
     transform: sparse.sparray | None = None,
-    support: Coder | None = None,
+    support: LeftFactor | None = None,
     label: str,
-) -> Coder:
+) -> LeftFactor:
     """Carry a V found on the sample over to all rows, by alternating exact solves, one pass each."""
     if columns.sample_is_whole:
-        return Coder.of(V, transform, support)
+        return LeftFactor.of(V, transform, support)
     kept = slice(None) if transform is None else abs(transform).sum(axis=0) > 0
     energy = float((columns.norms[kept] ** 2).sum())
     passes = min(
@@ -109,7 +109,7 @@ def finish(
         int(np.clip(PASS_BUDGET / np.prod(matrix.shape, dtype=float), MIN_PASSES, MAX_PASSES)),
     )
     for step in range(passes):
-        UtU, UtX = sum_products(matrix, Coder.of(V, transform, support), f"{label}: pass {step + 1}")
+        UtU, UtX = sum_products(matrix, LeftFactor.of(V, transform, support), f"{label}: pass {step + 1}")
         UtX = UtX if transform is None else UtX @ transform
         before, new = hals.relative_error(energy, UtU, UtX, V), refit(UtU, UtX)
         V = _keep_alive(new, V)
@@ -118,4 +118,4 @@ def finish(
             and before - hals.relative_error(energy, UtU, UtX, new) <= PASS_GAIN * search.tol * before
         ):
             break
-    return Coder.of(V, transform, support)
+    return LeftFactor.of(V, transform, support)

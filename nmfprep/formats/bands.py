@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from nmfprep.formats.source import Scene
 
 _NANOMETRES_IN = {

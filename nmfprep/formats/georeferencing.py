@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 
 GRID_TOLERANCE = 0.05  # of a pixel: how far a pixel centre may lie from a regular grid
 GDAL_CACHE_BYTES = 2**26  # GDAL's default is a twentieth of the machine's memory, in every worker

@@ -3,15 +3,15 @@
 import math
 from dataclasses import replace
 
-from nmfprep.errors import InputError
-from nmfprep.formats.cleaning import asked_bands
-from nmfprep.formats.files import File, first_bytes, is_file, is_folder, look_at, reading_errors
+from nmfprep.core.errors import InputError
+from nmfprep.formats.cleaning.masks import with_mask
+from nmfprep.formats.cleaning.survey import asked_bands
 from nmfprep.formats.georeferencing import shifted
-from nmfprep.formats.inbox import Candidate, find_inputs
-from nmfprep.formats.masks import with_mask
-from nmfprep.formats.recognition import HEAD_BYTES, ZARR_MARKERS, Format, recognise
+from nmfprep.formats.listing import Candidate, find_inputs
+from nmfprep.formats.locations.files import File, first_bytes, is_file, is_folder, look_at, reading_errors
+from nmfprep.formats.locations.urls import absolute, base_name, refuse_credentials
+from nmfprep.formats.readers.recognition import HEAD_BYTES, ZARR_MARKERS, Format, recognise
 from nmfprep.formats.source import Source, shape_text
-from nmfprep.formats.urls import absolute, base_name, refuse_credentials
 from nmfprep.options.reading import Reading
 
 __all__ = ["Candidate", "find_inputs", "open_source"]
@@ -67,11 +67,11 @@ def _open(location: str, reading: Reading) -> Source:
 
 def _open_folder(location: str, reading: Reading) -> Source:
     if any(is_file(f"{location}/{marker}") for marker in ZARR_MARKERS):
-        from nmfprep.formats.zarr_store import open_zarr
+        from nmfprep.formats.readers.zarr_store import open_zarr
 
         with reading_errors(location, "zarr"):
             return open_zarr(location, reading)
-    from nmfprep.formats.images import open_images
+    from nmfprep.formats.readers.image_folder import open_images
 
     return open_images(location)
 
@@ -79,31 +79,31 @@ def _open_folder(location: str, reading: Reading) -> Source:
 def _open_file(file: File, kind: Format, reading: Reading) -> Source:
     match kind:
         case Format.NPY | Format.NPZ:
-            from nmfprep.formats.npy import open_npy, open_npz
+            from nmfprep.formats.readers.npy import open_npy, open_npz
 
             return (open_npy if kind is Format.NPY else open_npz)(file, reading)
         case Format.HDF5:
-            from nmfprep.formats.hdf5 import open_hdf5
+            from nmfprep.formats.readers.hdf5 import open_hdf5
 
             return open_hdf5(file, reading)
         case Format.NETCDF3:
-            from nmfprep.formats.netcdf3 import open_netcdf3
+            from nmfprep.formats.readers.netcdf3 import open_netcdf3
 
             return open_netcdf3(file, reading)
         case Format.MATLAB | Format.MATLAB_HDF5:
-            from nmfprep.formats.matlab import open_matlab
+            from nmfprep.formats.readers.matlab import open_matlab
 
             return open_matlab(file, reading, is_hdf5=kind is Format.MATLAB_HDF5)
         case Format.TABLE:
-            from nmfprep.formats.table import open_table
+            from nmfprep.formats.readers.table import open_table
 
             return open_table(file, reading)
         case Format.ENVI:
-            from nmfprep.formats.envi import open_envi
+            from nmfprep.formats.readers.envi import open_envi
 
             source = open_envi(file)
         case Format.RASTER:
-            from nmfprep.formats.raster import open_raster
+            from nmfprep.formats.readers.raster import open_raster
 
             source = open_raster(file)
     if reading.variable is None and reading.band_axis is None:

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nmfprep.blocks import Floats
-from nmfprep.errors import InputError
+from nmfprep.core.blocks import Floats
+from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import with_wavelengths
-from nmfprep.formats.cleaning import Cleaner
-from nmfprep.formats.files import (
+from nmfprep.formats.cleaning.survey import Cleaner
+from nmfprep.formats.locations.files import (
     File,
     first_bytes,
     is_folder,
@@ -26,12 +26,12 @@ from nmfprep.formats.files import (
     reading_errors,
     refuse_loading,
 )
+from nmfprep.formats.locations.urls import base_name, refuse_credentials
 from nmfprep.formats.opening import open_source
-from nmfprep.formats.recognition import HEAD_BYTES, Format, recognise
+from nmfprep.formats.readers.recognition import HEAD_BYTES, Format, recognise
+from nmfprep.formats.readers.table import Table, parse_table
+from nmfprep.formats.readers.text import decode
 from nmfprep.formats.source import Scene, Source, shape_text
-from nmfprep.formats.table import Table, parse_table
-from nmfprep.formats.text import decode
-from nmfprep.formats.urls import base_name, refuse_credentials
 from nmfprep.options.reading import Reading
 
 DELETED = 1e30  # libraries mark a missing value with a magnitude beyond this, as USGS's −1.23e34 does
@@ -157,7 +157,7 @@ def _table(file: File) -> Table:
 
 def _arrays(location: str, kind: Format) -> Iterator[tuple[str, NDArray[Any]]]:
     if kind is Format.MATLAB_HDF5:
-        from nmfprep.formats.hdf5 import hdf5_variables
+        from nmfprep.formats.readers.hdf5 import hdf5_variables
 
         for variable in hdf5_variables(location):
             if variable.dtype.kind in "iuf" and not variable.name.startswith("#"):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from nmfprep.blocks import Flags
-from nmfprep.errors import InputError
-from nmfprep.formats.files import File, fingerprint, reading_errors
+from nmfprep.core.blocks import Flags
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.files import File, fingerprint, reading_errors
 
 
 class Raw(NamedTuple):

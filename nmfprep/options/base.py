@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 
 
 def option(default: Any, description: str, metavar: str | None = None, **limits: Any) -> Any:

@@ -14,7 +14,7 @@ from prefect.artifacts import (
 )
 from prefect.runtime import flow_run
 
-from nmfprep.errors import NmfprepError
+from nmfprep.core.errors import NmfprepError
 from nmfprep.options.scoring import Scoring
 from nmfprep.report.facts import summary_rows
 

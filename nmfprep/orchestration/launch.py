@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
-from nmfprep.execution.progress import OnProgress
+from nmfprep.execution.watching import OnProgress
 from nmfprep.orchestration import server
 from nmfprep.orchestration.session import Session
 from nmfprep.pipeline.job import Checked
@@ -26,7 +26,7 @@ def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
         session = stack.enter_context(Session(checked, on_progress, watched=own is None))
         session.open()  # Not in a task: someone who mistyped --cluster should not sit through retries.
 
-        from nmfprep.orchestration.command import run_command
+        from nmfprep.orchestration.command_flow import run_command
 
         gc.freeze()
         gc.enable()

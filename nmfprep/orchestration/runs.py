@@ -16,8 +16,8 @@ from prefect.exceptions import MissingContextError, ObjectNotFound
 from prefect.runtime import flow_run
 from prefect.states import Cancelled
 
-from nmfprep.errors import InputError, NmfprepError
-from nmfprep.formats.urls import base_name, refuse_credentials
+from nmfprep.core.errors import InputError, NmfprepError
+from nmfprep.formats.locations.urls import base_name, refuse_credentials
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import getproxies_environment
 
-from nmfprep.errors import NmfprepError
+from nmfprep.core.errors import NmfprepError
 
 START_SECONDS = 300.0  # importing Prefect from a busy shared file system can take minutes
 ANSWER_SECONDS = 15.0

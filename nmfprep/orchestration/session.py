@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from nmfprep.errors import ClusterError, StoreError
-from nmfprep.execution.progress import OnProgress
+from nmfprep.core.errors import ClusterError, StoreError
+from nmfprep.execution.watching import OnProgress
 from nmfprep.pipeline.job import Checked
 from nmfprep.pipeline.run import Run, open_run
 

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 from prefect import State, Task
 from prefect.cache_policies import NO_CACHE
 
-from nmfprep.errors import ClusterError, NmfprepError, StoreError
+from nmfprep.core.errors import ClusterError, NmfprepError, StoreError
 from nmfprep.orchestration.artifacts import show_dashboard
 from nmfprep.orchestration.progress import reporting_progress
 from nmfprep.orchestration.session import Session

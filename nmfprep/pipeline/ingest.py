@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.blocks import Block, BlockMatrix, Executor, Flags, Floats, reduce_blocks
-from nmfprep.errors import NmfprepError
-from nmfprep.formats.cleaning import Cleaner, Cleaning, survey
-from nmfprep.formats.files import look_at, reading_errors
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, reduce_blocks
+from nmfprep.core.errors import NmfprepError
+from nmfprep.formats.cleaning.survey import Cleaner, Cleaning, survey
+from nmfprep.formats.locations.files import look_at, reading_errors
 from nmfprep.formats.source import Raw, Scene, Source
 from nmfprep.options.reading import Reading
 from nmfprep.pipeline.plan import Plan

@@ -5,21 +5,21 @@ import json
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from nmfprep.budget import check_fit, machine_memory
-from nmfprep.errors import InputError
+from nmfprep.core.budget import check_fit, machine_memory
+from nmfprep.core.errors import InputError
 from nmfprep.execution.resources import check_compute
 from nmfprep.factorization.search import check_rank
-from nmfprep.formats.cleaning import Cleaning
+from nmfprep.formats.cleaning.survey import Cleaning
+from nmfprep.formats.inspection import survey_file
+from nmfprep.formats.locations.urls import absolute, refuse_credentials
 from nmfprep.formats.opening import open_source
 from nmfprep.formats.source import Source
-from nmfprep.formats.summary import survey_file
-from nmfprep.formats.urls import absolute, refuse_credentials
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.plan import plan_blocks
-from nmfprep.pipeline.scoring import check_scoring
+from nmfprep.pipeline.reference_scores import check_scoring
 from nmfprep.pipeline.spectra import StoredSpectra, check_bands, stored_spectra
 from nmfprep.preprocessing.subset import subset_size
 from nmfprep.store.manifest import RESULT, Manifest, current_run, read_manifest, store_location

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from nmfprep.budget import size_text
-from nmfprep.errors import InputError
+from nmfprep.core.budget import size_text
+from nmfprep.core.errors import InputError
 from nmfprep.formats.source import Source
 from nmfprep.store.grid import windows
 

@@ -2,8 +2,8 @@
 
 import uuid
 
-from nmfprep.errors import NmfprepError
-from nmfprep.formats.files import look_at, reading_errors
+from nmfprep.core.errors import NmfprepError
+from nmfprep.formats.locations.files import look_at, reading_errors
 from nmfprep.store.group import Group
 from nmfprep.store.manifest import read_manifest
 

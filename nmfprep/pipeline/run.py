@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from nmfprep.blocks import BlockMatrix, Executor
-from nmfprep.columns import Columns
-from nmfprep.execution.progress import OnProgress, Watched
+from nmfprep.core.blocks import BlockMatrix, Executor
+from nmfprep.core.columns import Columns
 from nmfprep.execution.resources import Resources, open_resources
+from nmfprep.execution.watching import OnProgress, Watched
 from nmfprep.execution.worker import one_blas_thread
-from nmfprep.pipeline import saved
+from nmfprep.pipeline import stage_arrays
 from nmfprep.pipeline.ingest import Ingested
 from nmfprep.pipeline.job import Checked, check_replaceable, digest
 from nmfprep.pipeline.probe import probe
@@ -84,11 +84,11 @@ class Run:
 
     @property
     def columns(self) -> Columns:
-        return self._load(saved.load_columns, "gram")
+        return self._load(stage_arrays.load_columns, "gram")
 
     @property
     def gram(self) -> Gram:
-        return self._load(saved.load_gram, "gram")
+        return self._load(stage_arrays.load_gram, "gram")
 
     def execute(self, stage: Stage) -> StageReport:
         """Reuse the stage or do it. Calling this again after a failure resumes."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmfprep.blocks import Floats
-from nmfprep.errors import InputError
+from nmfprep.core.blocks import Floats
+from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import ranges_text
-from nmfprep.formats.cleaning import Cleaning
+from nmfprep.formats.cleaning.survey import Cleaning
 from nmfprep.formats.source import Scene, Source
 from nmfprep.store.group import Group
 from nmfprep.store.manifest import RESULT

@@ -6,19 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.analysis.epsilon import search_epsilon
-from nmfprep.analysis.rank import estimate_rank
-from nmfprep.analysis.refinement import choose_endmembers
-from nmfprep.analysis.stability import stability
-from nmfprep.columns import measure_columns
+from nmfprep.core.columns import measure_columns
+from nmfprep.evaluation.stability import stability
 from nmfprep.factorization.postprocess import postprocess
 from nmfprep.factorization.search import factorize
 from nmfprep.options.method import Method, Search, Subtraction
-from nmfprep.pipeline import saved
+from nmfprep.pipeline import stage_arrays
 from nmfprep.pipeline.ingest import ingest
 from nmfprep.pipeline.job import Checked, check_cleaned
+from nmfprep.pipeline.maps import write_result
 from nmfprep.pipeline.plan import check_block, plan_blocks
-from nmfprep.pipeline.result import write_result
 from nmfprep.pipeline.run import Run, Stage
 from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.gram import sum_gram
@@ -26,6 +23,9 @@ from nmfprep.preprocessing.solution import Solution, conclude
 from nmfprep.preprocessing.subset import choose_subset
 from nmfprep.store.group import Group
 from nmfprep.store.manifest import RESULT
+from nmfprep.tuning.epsilon import search_epsilon
+from nmfprep.tuning.rank import estimate_rank
+from nmfprep.unmixing.refinement import choose_endmembers
 
 log = logging.getLogger("nmfprep")
 Record = dict[str, Any]
@@ -52,7 +52,7 @@ def _epsilons(run: Run) -> list[float]:
 
 
 def _solution(run: Run) -> Solution:
-    return saved.load_solution(run.groups["preprocess"], run.columns.norms)
+    return stage_arrays.load_solution(run.groups["preprocess"], run.columns.norms)
 
 
 def _ingest(run: Run, group: Group) -> Record:
@@ -79,7 +79,9 @@ def method_for_matrix(run: Run) -> Method:
 
 def _gram(run: Run, group: Group) -> Record:
     options, columns = method_for_matrix(run), measure_columns(run.matrix)
-    return saved.save_gram(group, columns, sum_gram(run.matrix, columns, choose_subset(columns, options)))
+    return stage_arrays.save_gram(
+        group, columns, sum_gram(run.matrix, columns, choose_subset(columns, options))
+    )
 
 
 def _estimate_rank(run: Run, group: Group) -> Record:
@@ -92,12 +94,12 @@ def _search_epsilon(run: Run, group: Group) -> Record:
 
 def _preprocess(run: Run, group: Group) -> Record:
     columns, gram, options, epsilons = run.columns, run.gram, _method(run), _epsilons(run)
-    reached, state = saved.load_round(group, columns) or (epsilons[0], rounds.begin(columns))
+    reached, state = stage_arrays.load_round(group, columns) or (epsilons[0], rounds.begin(columns))
     if state.rounds:
         log.info("preprocess: resuming after round %d", state.rounds)
 
     def checkpoint(epsilon: float, state: rounds.Progress) -> None:
-        saved.save_round(group, columns, epsilon, state)
+        stage_arrays.save_round(group, columns, epsilon, state)
         log.info("preprocess: round %d done, %d columns to go", state.rounds, state.unfinished.sum())
 
     for epsilon in epsilons[epsilons.index(reached) :]:
@@ -109,26 +111,28 @@ def _preprocess(run: Run, group: Group) -> Record:
             break
         state = rounds.begin(columns, state)
     lines, samples, _ = run.ingested.shape
-    record = saved.save_solution(group, solution, rounds.multipliers(state, columns, gram, lines * samples))
+    record = stage_arrays.save_solution(
+        group, solution, rounds.multipliers(state, columns, gram, lines * samples)
+    )
     return {**record, "rounds": state.rounds}
 
 
 def _nmf(run: Run, group: Group) -> Record:
     transform = _solution(run).transform
     found = factorize(run.matrix, run.columns, _rank(run), _method(run), transform)
-    saved.save_coder(group, found.coder)
+    stage_arrays.save_left_factor(group, found.left_factor)
     group.put("stability", stability(run.columns, found, transform))
     return {"rank": _rank(run), "start_errors": found.start_errors.tolist()}
 
 
 def _postprocess(run: Run, group: Group) -> Record:
-    solution, found = _solution(run), saved.load_coder(run.groups["nmf"], polished=False)
+    solution, found = _solution(run), stage_arrays.load_left_factor(run.groups["nmf"], polished=False)
     model = postprocess(
         run.matrix, run.columns, found, _method(run), solution.restore if solution.invertible else None
     )
-    saved.save_coder(group, model.coder)
+    stage_arrays.save_left_factor(group, model.left_factor)
     group.put("stability", run.groups["nmf"].read("stability")[model.order])
-    unused = np.flatnonzero(~model.coder.V.any(axis=1))
+    unused = np.flatnonzero(~model.left_factor.V.any(axis=1))
     return {
         **{name: getattr(model, name) for name in ("error", "error_plain", "error_inverse", "sparsity")},
         "warnings": [f"Material {k} is empty: the data holds fewer materials than the rank." for k in unused],
@@ -168,7 +172,7 @@ PREPROCESS = Stage(
     lambda run: (_epsilons(run), _given(run, "alpha", "solver")),
     _preprocess,
     chosen_by=("epsilon",),
-    scratch=saved.CHECKPOINT,
+    scratch=stage_arrays.CHECKPOINT,
 )
 NMF = Stage(
     "nmf",

@@ -6,9 +6,9 @@ from importlib import metadata
 from typing import Any
 
 import nmfprep
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
+from nmfprep.pipeline.reference_scores import score
 from nmfprep.pipeline.run import Run
-from nmfprep.pipeline.scoring import score
 from nmfprep.pipeline.stages import stages_of
 from nmfprep.store.manifest import RESULT
 

@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nmfprep.analysis.abundances import peak_one
-from nmfprep.blocks import Block, BlockMatrix, Executor, Floats, Indices, add, join, split
-from nmfprep.columns import Columns, measure_columns, reciprocal
-from nmfprep.execution.progress import OnProgress, Watched
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Floats, Indices, add, join, split
+from nmfprep.core.columns import Columns, measure_columns, reciprocal
 from nmfprep.execution.resources import check_compute, in_process_if_small, open_resources
-from nmfprep.factorization.coder import refit, sum_products
+from nmfprep.execution.watching import OnProgress, Watched
+from nmfprep.factorization.left_factor import refit, sum_products
 from nmfprep.factorization.postprocess import misfit
 from nmfprep.options.compute import Compute
-from nmfprep.pipeline import saved
+from nmfprep.pipeline import stage_arrays
 from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
 from nmfprep.pipeline.probe import probe_reading
 from nmfprep.preprocessing.certificate import MAX_KKT_RESIDUAL, MAX_VIOLATION
@@ -31,6 +30,7 @@ from nmfprep.store.group import Group
 from nmfprep.store.integrity import find_damage
 from nmfprep.store.manifest import RESULT, store_location
 from nmfprep.store.result import finished_run
+from nmfprep.unmixing.abundances import peak_one
 
 # Between a stored figure and its recomputation, on a scale where the data's norm or the figure's range is 1.
 AGREEMENT = 1e-9
@@ -72,12 +72,12 @@ def _recompute(groups: dict[str, Group], summary: dict[str, Any], executor: Exec
     ingested = Ingested(groups["ingest"])
     matrix, result = ingested.matrix(executor), groups.get(RESULT)
     if "preprocess" in groups:
-        columns, stored = measure_columns(matrix), saved.load_gram(groups["gram"])
+        columns, stored = measure_columns(matrix), stage_arrays.load_gram(groups["gram"])
         gram = sum_gram(matrix, columns, stored.subset if len(stored.subset) < matrix.shape[1] else None)
-        yield _gram_sums(columns, gram, saved.load_columns(groups["gram"]), stored)
-        solution = saved.load_solution(groups["preprocess"], columns.norms)
+        yield _gram_sums(columns, gram, stage_arrays.load_columns(groups["gram"]), stored)
+        solution = stage_arrays.load_solution(groups["preprocess"], columns.norms)
         shape = (ingested.shape[0] * ingested.shape[1], matrix.shape[1])
-        multipliers = saved.load_sparse(groups["preprocess"], "multipliers", shape)
+        multipliers = stage_arrays.load_sparse(groups["preprocess"], "multipliers", shape)
         yield from _certificate(matrix, columns, gram, solution, multipliers)
         rho = spectral_radius(in_unit_columns(solution.B, columns.norms))
         claims = [solution.spectral_radius, summary["spectral_radius"]]
@@ -180,7 +180,7 @@ def _unpolished_errors(
     matrix: BlockMatrix, columns: Columns, solution: Solution, groups: dict[str, Group]
 ) -> Iterator[Finding]:
     """The errors of the U that the NMF found. Through UᵀU, only their squares can be compared."""
-    found = saved.load_coder(groups["nmf"], polished=False)
+    found = stage_arrays.load_left_factor(groups["nmf"], polished=False)
     UtU, UtM = sum_products(matrix, found, "plain error")
     energy = np.vdot(columns.norms, columns.norms)
     factors = {"error_plain": refit(UtU, UtM)}

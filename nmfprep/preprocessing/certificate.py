@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from nmfprep.blocks import Flags, Floats, Indices
+from nmfprep.core.blocks import Flags, Floats, Indices
 from nmfprep.preprocessing.problem import Answer, Batch, Pool
 
 MAX_VIOLATION = 1e-8  # of M b ≤ d + ε·max(d), relative to max(d)

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices, add
-from nmfprep.columns import Columns
+from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, Indices, add
+from nmfprep.core.columns import Columns
 
 # Two columns are parallel if 1 − cos is below this, an angle of 3e-7: the least that sums in float64
 # resolve, and enough to match a copy that was scaled in float32.

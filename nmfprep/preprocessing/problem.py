@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmfprep.blocks import Flags, Floats, Indices
+from nmfprep.core.blocks import Flags, Floats, Indices
 
 # The solvers aim well inside the certificate's limits, so that round-off cannot fail a right answer.
 ROW_TOLERANCE = 1e-10  # excess of a row, relative to the target's peak

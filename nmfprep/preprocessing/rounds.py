@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from nmfprep.blocks import Block, BlockMatrix, Flags, Floats, Indices, join, split
-from nmfprep.columns import Columns
-from nmfprep.errors import CertificateError
+from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, Indices, join, split
+from nmfprep.core.columns import Columns
+from nmfprep.core.errors import CertificateError
 from nmfprep.options.method import Subtraction
 from nmfprep.preprocessing import scan
 from nmfprep.preprocessing.certificate import MAX_VIOLATION, stack
 from nmfprep.preprocessing.gram import Gram
 from nmfprep.preprocessing.problem import NOTHING, ROW_TOLERANCE, Answer, Batch, Pool
-from nmfprep.preprocessing.solvers import solve_batch
+from nmfprep.preprocessing.solvers.batch import solve_batch
 
 POOL_ALL_ROWS = 1024  # a matrix with no more rows is pooled whole, and takes one round
 ROWS_PER_SCAN = 24  # brought back for each column

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nmfprep.blocks import Block, Floats, Indices, join
-from nmfprep.compiled import inner_kernel, kernel
-from nmfprep.lanes import count_above, load, prefetch, store, total, transpose, zeros
+from nmfprep.core.blocks import Block, Floats, Indices, join
+from nmfprep.core.compiled import inner_kernel, kernel
+from nmfprep.core.simd import count_above, load, prefetch, store, total, transpose, zeros
 
 # An entry of P is zero if it is at most this share of what was subtracted from it.
 CANCELLED = 1e-9

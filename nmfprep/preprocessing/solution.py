@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from nmfprep.blocks import Flags, Floats
-from nmfprep.columns import Columns, reciprocal
+from nmfprep.core.blocks import Flags, Floats
+from nmfprep.core.columns import Columns, reciprocal
 from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.certificate import Certificate
 from nmfprep.preprocessing.gram import Gram

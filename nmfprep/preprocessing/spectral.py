@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, eigs, splu
 
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 
 ACCURACY = 1e-12  # relative to ρ
 ARNOLDI_SIZE, ARNOLDI_RESTARTS = 20, 50

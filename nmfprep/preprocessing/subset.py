@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nmfprep.blocks import Floats, Indices
-from nmfprep.columns import Columns, reciprocal
-from nmfprep.errors import InputError
+from nmfprep.core.blocks import Floats, Indices
+from nmfprep.core.columns import Columns, reciprocal
+from nmfprep.core.errors import InputError
 from nmfprep.options.method import Subtraction
 
 SPANNED = 1e-12  # a column whose squared residual is below this share of its own adds no direction

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 from nmfprep.report.finished import BandAxis, Finished
 from nmfprep.report.images import colour
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from nmfprep.analysis.reference import gaps_between
-from nmfprep.blocks import Floats, Indices
+from nmfprep.core.blocks import Floats, Indices
+from nmfprep.evaluation.reference import gaps_between
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.ingest import Ingested
-from nmfprep.pipeline.scoring import score
+from nmfprep.pipeline.reference_scores import score
 from nmfprep.store.group import Group
 from nmfprep.store.manifest import RESULT, Manifest, store_location
 from nmfprep.store.result import finished_run

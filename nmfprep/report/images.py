@@ -8,7 +8,7 @@ from matplotlib.colors import hsv_to_rgb, to_hex, to_rgba_array
 from numpy.typing import NDArray
 from PIL import Image
 
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 
 LEVELS = 127  # of a colour scale; the eye tells no more apart, and each further bit is noise to store
 SETTLED_PIXELS = 20_000  # a palette is refined until fewer pixels than this change their entry

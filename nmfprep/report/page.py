@@ -4,9 +4,9 @@ import os
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from nmfprep.errors import InputError
-from nmfprep.formats.files import first_bytes, look_at
-from nmfprep.formats.urls import absolute, refuse_credentials, suffix
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.files import first_bytes, look_at
+from nmfprep.formats.locations.urls import absolute, refuse_credentials, suffix
 from nmfprep.options.scoring import Scoring
 from nmfprep.report.finished import Finished
 from nmfprep.report.sections import sections

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.blocks import Floats
+from nmfprep.core.blocks import Floats
 from nmfprep.formats.bands import ranges_text
+from nmfprep.formats.locations.urls import base_name
 from nmfprep.formats.source import shape_text
-from nmfprep.formats.urls import base_name
 from nmfprep.report import charts, images, thumbnails
 from nmfprep.report.facts import method_rows, percent
 from nmfprep.report.finished import Finished

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.blocks import Floats, split
-from nmfprep.pipeline import saved
+from nmfprep.core.blocks import Floats, split
+from nmfprep.pipeline import stage_arrays
 from nmfprep.report.finished import Finished
 
 LONGEST_SIDE = 1200
@@ -63,7 +63,7 @@ def thumbnail(run: Finished, name: str, count: int, pixels: int) -> Thumbnail:
 def bands(run: Finished, overview: Thumbnail) -> Bands:
     """In each part of the spectrum, the strongest band of P, and that band of M. A large scene is cropped."""
     ingested, (height, width) = run.ingested, grid(run) or (0, 0)
-    solution = saved.load_solution(run.groups["preprocess"], run.groups["gram"].read("norms"))
+    solution = stage_arrays.load_solution(run.groups["preprocess"], run.groups["gram"].read("norms"))
     parts = split(len(solution.norms), BANDS_SHOWN)
     indices = [part.start + int(solution.remaining[part].argmax()) for part in parts]
     corner = (slice(0, min(height, BAND_SIDE)), slice(0, min(width, BAND_SIDE)))

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from nmfprep.errors import InputError, NmfprepError, StoreError
-from nmfprep.formats.urls import is_url
+from nmfprep.core.errors import InputError, NmfprepError, StoreError
+from nmfprep.formats.locations.urls import is_url
 
 PARTIAL = ".partial"
 REQUESTS_AT_ONCE = 32  # to an object store, where each takes tens of milliseconds

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import product
 
-from nmfprep.blocks import TASKS_PER_PASS, T, split
+from nmfprep.core.blocks import TASKS_PER_PASS, T, split
 
 
 def windows(shape: tuple[int, ...], size: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:

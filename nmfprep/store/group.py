@@ -12,7 +12,7 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from nmfprep.errors import DamageError
+from nmfprep.core.errors import DamageError
 from nmfprep.store.folder import Folder, local_path, open_folder, store_errors
 
 METADATA = "zarr.json"

@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 
-from nmfprep.blocks import Executor
-from nmfprep.errors import DamageError
+from nmfprep.core.blocks import Executor
+from nmfprep.core.errors import DamageError
 from nmfprep.store.folder import open_folder, store_errors
 from nmfprep.store.grid import batches, windows
 from nmfprep.store.group import METADATA, Group, damage

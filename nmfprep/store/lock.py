@@ -14,7 +14,7 @@ from typing import Any
 import locket
 import psutil
 
-from nmfprep.errors import BusyError
+from nmfprep.core.errors import BusyError
 from nmfprep.store.folder import Folder, LocalFolder, RemoteFolder
 
 LOCK = ".lock"

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nmfprep.errors import BusyError, ClusterError, InputError
-from nmfprep.formats.urls import absolute, refuse_credentials
+from nmfprep.core.errors import BusyError, ClusterError, InputError
+from nmfprep.formats.locations.urls import absolute, refuse_credentials
 from nmfprep.store.folder import PARTIAL, Folder, LocalFolder, open_folder, store_errors
 from nmfprep.store.group import METADATA, Group, damage, group_metadata
 from nmfprep.store.lock import LOCK, locked

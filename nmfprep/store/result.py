@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from nmfprep.store.folder import store_errors
 from nmfprep.store.group import Group, damage, zarr_store
 from nmfprep.store.manifest import RESULT, Manifest, current_run, read_manifest, store_location

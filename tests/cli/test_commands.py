@@ -9,7 +9,7 @@ import pytest
 import rasterio
 import scipy.io
 
-from nmfprep.formats import writers
+from nmfprep.formats.export import writers
 from nmfprep.pipeline import job, plan
 from tests.formats import scenes
 from tests.pipeline.fixtures import cube, finished, out  # noqa: F401

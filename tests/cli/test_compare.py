@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import nmfprep
-from nmfprep.analysis.comparison import svd_error
 from nmfprep.api.arguments import as_blocks
 from nmfprep.cli import compare as command
 from nmfprep.cli.main import main
-from nmfprep.columns import measure_columns
+from nmfprep.core.columns import measure_columns
+from nmfprep.evaluation.comparison import svd_error
 
 QUICK = {"starts": 2, "max_iter": 60}
 RNG = np.random.default_rng(0)

@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from nmfprep.analysis.abundances import unmix
-from nmfprep.analysis.synthetic import generate_scene
 from nmfprep.cli.main import main
+from nmfprep.evaluation.synthetic import generate_scene
+from nmfprep.unmixing.abundances import unmix
 
 
 def test_the_scene_is_seeded_and_has_pure_and_mixed_pixels_at_40_decibels():

@@ -10,7 +10,7 @@ from distributed import Client, Security
 from threadpoolctl import threadpool_info
 
 import nmfprep
-from nmfprep.errors import ClusterError
+from nmfprep.core.errors import ClusterError
 from nmfprep.execution.dask_executor import DaskExecutor, workers_of
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.decomposition import NMF
 
 import nmfprep
-from nmfprep.analysis.metrics import match
+from nmfprep.core.angles import match
 from nmfprep.factorization import hals
 from nmfprep.factorization.nnls import nnls
 from nmfprep.factorization.sample import Sample

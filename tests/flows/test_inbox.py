@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nmfprep
-from nmfprep.errors import InputError, NmfprepError
+from nmfprep.core.errors import InputError, NmfprepError
 from tests.orchestration.support import aged, when_logged, write_cube
 
 

@@ -11,7 +11,7 @@ from markdown_it import MarkdownIt
 from PIL import Image
 
 import nmfprep
-from nmfprep.errors import InputError, NmfprepError
+from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.store.folder import LocalFolder
 from tests.orchestration.support import free_port, when_logged, write_cube
 

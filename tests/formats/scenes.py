@@ -12,9 +12,9 @@ import scipy.io
 import xarray as xr
 import zarr
 
-from nmfprep.formats.cleaning import Cleaner
+from nmfprep.formats.cleaning.survey import Cleaner
+from nmfprep.formats.inspection import survey_file
 from nmfprep.formats.opening import open_source
-from nmfprep.formats.summary import survey_file
 from nmfprep.options.reading import Reading
 
 LINES, SAMPLES, BANDS = 13, 9, 16

@@ -12,12 +12,13 @@ import numpy as np
 import pytest
 import rasterio
 
-from nmfprep.errors import InputError
-from nmfprep.formats import binary, matlab, summary
-from nmfprep.formats.cleaning import Cleaning
+from nmfprep.core.errors import InputError
+from nmfprep.formats import inspection
+from nmfprep.formats.cleaning.survey import Cleaning
+from nmfprep.formats.inspection import summarize, summary_rows
 from nmfprep.formats.opening import open_source
+from nmfprep.formats.readers import binary, matlab
 from nmfprep.formats.source import Scene
-from nmfprep.formats.summary import summarize, summary_rows
 from nmfprep.options.reading import Reading
 from tests.formats import scenes
 from tests.formats.scenes import EXPECTED, KEEP, read
@@ -72,8 +73,8 @@ def test_a_pickled_window_is_that_part_of_the_whole(everywhere, subtests, monkey
 
 
 def test_the_survey_does_not_depend_on_its_blocks(everywhere, monkeypatch):
-    monkeypatch.setattr(summary, "BLOCK_VALUES", 50)
-    monkeypatch.setattr(summary, "WINDOW_BYTES", 1000)
+    monkeypatch.setattr(inspection, "BLOCK_VALUES", 50)
+    monkeypatch.setattr(inspection, "WINDOW_BYTES", 1000)
     for name in ("little_bsq.img", "fortran.npy", "neon.h5", "with_mask.npy"):
         location, options = everywhere[name]
         cleaning = read(location, **options)[1]
@@ -122,8 +123,8 @@ def test_a_large_input_is_fingerprinted_by_size_and_time(tmp_path):
 
 def test_opening_npy_imports_no_other_format(everywhere):
     script = (
-        "import sys; from nmfprep.formats import export, opening, summary;"
-        "r = opening.Reading(); summary.survey_file(opening.open_source(sys.argv[1], r), r);"
+        "import sys; from nmfprep.formats import inspection, opening; import nmfprep.formats.export.exporting;"
+        "r = opening.Reading(); inspection.survey_file(opening.open_source(sys.argv[1], r), r);"
         "print(*{'rasterio', 'h5py', 'xarray', 'pandas', 'zarr', 'scipy', 'PIL', 'dask'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", script, everywhere["c_order.npy"][0]]

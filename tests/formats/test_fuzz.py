@@ -6,10 +6,10 @@ import re
 
 import pytest
 
-from nmfprep.errors import InputError
-from nmfprep.formats.envi import open_envi
-from nmfprep.formats.files import look_at
-from nmfprep.formats.table import open_table
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.files import look_at
+from nmfprep.formats.readers.envi import open_envi
+from nmfprep.formats.readers.table import open_table
 from nmfprep.options.reading import Reading
 from tests.formats.scenes import COUNTS, MAP_INFO, write_envi
 

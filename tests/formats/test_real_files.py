@@ -5,7 +5,7 @@ import pytest
 import rasterio
 import scipy.io
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from tests.formats.scenes import read
 
 SEVERAL = "several arrays.*--variable"

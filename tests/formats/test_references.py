@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from nmfprep.formats.references import read_maps, read_spectra
 from tests.report.runs import NAMES, WAVELENGTHS, known_scene, save_csv, save_envi
 

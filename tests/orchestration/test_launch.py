@@ -124,7 +124,7 @@ def test_cancelling_in_the_ui_stops_the_command(start, configured):
 
 
 def test_a_refusal_from_inside_a_task_comes_out_as_itself(configured, tmp_path):
-    from nmfprep.errors import InputError
+    from nmfprep.core.errors import InputError
     from nmfprep.options.compute import Compute
     from nmfprep.orchestration.launch import run_as_flow
     from nmfprep.pipeline.job import Job, identify

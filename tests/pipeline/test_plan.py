@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from nmfprep.formats.source import Scene, Source
 from nmfprep.pipeline import plan
 

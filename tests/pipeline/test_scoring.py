@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from nmfprep import open_result
-from nmfprep.analysis.metrics import match
-from nmfprep.analysis.reference import resample
-from nmfprep.errors import InputError
-from nmfprep.formats.export import export
+from nmfprep.core.angles import match
+from nmfprep.core.errors import InputError
+from nmfprep.evaluation.reference import resample
+from nmfprep.formats.export.exporting import export
 from nmfprep.formats.opening import open_source
 from nmfprep.options.reading import Reading
-from nmfprep.pipeline.scoring import check_scoring
+from nmfprep.pipeline.reference_scores import check_scoring
 from nmfprep.report.finished import Finished
 from tests.report.runs import NAMES, WAVELENGTHS, known_scene, run, save_csv, save_envi, scoring, spectra_at
 

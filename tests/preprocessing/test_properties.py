@@ -81,7 +81,7 @@ def test_chunking_and_rehearsals_on_the_sample_make_no_difference(monkeypatch):
     whole = nmfprep.preprocess(M, 0.002)
     assert ((M @ whole.B - M).max(axis=0) <= (0.002 + 1e-8) * M.max(axis=0)).all()
     monkeypatch.setattr(arguments, "BLOCK_BYTES", 100_000)
-    monkeypatch.setattr("nmfprep.columns.SAMPLE_ROWS", 10**5)
+    monkeypatch.setattr("nmfprep.core.columns.SAMPLE_ROWS", 10**5)
     assert_allclose(nmfprep.preprocess(M, 0.002).P, whole.P, atol=1e-8)
 
 

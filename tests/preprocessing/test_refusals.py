@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import nmfprep
-from nmfprep.errors import CertificateError
-from nmfprep.preprocessing import rounds, solvers
+from nmfprep.core.errors import CertificateError
+from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.problem import NOTHING
+from nmfprep.preprocessing.solvers import batch
 from tests.hard_cases import scene
 
 M = np.random.default_rng(0).random((30, 6))
@@ -49,14 +50,14 @@ def suboptimal(pool, target, start):
     return NOTHING
 
 
-def infeasible(pool, target, start, solve=solvers.SOLVERS["pivoting"]):
+def infeasible(pool, target, start, solve=batch.SOLVERS["pivoting"]):
     return solve(pool, target._replace(bounds=target.bounds + 0.01), NOTHING)
 
 
 @pytest.mark.parametrize("wrong", [suboptimal, infeasible])
 def test_a_wrong_answer_goes_to_the_next_solver(monkeypatch, wrong):
     expected = nmfprep.preprocess(M)
-    monkeypatch.setitem(solvers.SOLVERS, "daqp", wrong)
+    monkeypatch.setitem(batch.SOLVERS, "daqp", wrong)
     pre = nmfprep.preprocess(M, solver="daqp")
     assert pre.certificate.rescued.all()
     np.testing.assert_allclose(pre.P, expected.P, atol=1e-9)
@@ -64,8 +65,8 @@ def test_a_wrong_answer_goes_to_the_next_solver(monkeypatch, wrong):
 
 @pytest.mark.parametrize("wrong", [suboptimal, infeasible])
 def test_a_column_that_no_solver_gets_right_is_named(monkeypatch, wrong):
-    for name in solvers.SOLVERS:
-        monkeypatch.setitem(solvers.SOLVERS, name, wrong)
+    for name in batch.SOLVERS:
+        monkeypatch.setitem(batch.SOLVERS, name, wrong)
     with pytest.raises(CertificateError, match="Column 0 could not be certified"):
         nmfprep.preprocess(M)
 

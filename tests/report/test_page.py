@@ -19,7 +19,7 @@ from PIL import Image
 
 from nmfprep import open_result
 from nmfprep.cli.main import main
-from nmfprep.errors import InputError
+from nmfprep.core.errors import InputError
 from nmfprep.pipeline import plan
 from nmfprep.report import charts, images, sections, thumbnails
 from nmfprep.report.finished import Finished

@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import nmfprep
-from nmfprep.formats import files
+from nmfprep.formats.locations import files
 from tests.pipeline.harness import (
     STAGES,
     assert_same,

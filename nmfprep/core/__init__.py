@@ -1,0 +1,1 @@
+"""Row blocks, the sample, budgets, errors, and what kernels are built with."""

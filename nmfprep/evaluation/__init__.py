@@ -1,0 +1,1 @@
+"""How good a result is: stability, scores against references, and generated scenes."""

@@ -1,0 +1,1 @@
+"""From stored values to the nonnegative matrix that is factorised."""

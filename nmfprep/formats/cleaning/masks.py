@@ -1,0 +1,61 @@
+"""The mask file: which pixels of a scene take part."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from nmfprep.core.blocks import Flags
+from nmfprep.core.errors import InputError
+from nmfprep.formats.cleaning.gaps import Gaps
+from nmfprep.formats.georeferencing import GRID_TOLERANCE
+from nmfprep.formats.source import Raw, Source, shape_text
+
+ALL = slice(None)
+
+
+def with_mask(source: Source, mask: Source) -> Source:
+    """Keep only the pixels at which ``mask`` is nonzero and has no gap."""
+    plane = mask.shape[:2] if mask.is_cube else mask.shape[::2]
+    if mask.is_cube and mask.shape[2] != 1:
+        raise InputError(f"The mask {mask.name} has {mask.shape[2]} bands, where it should have one.")
+    rows = source.shape[0]
+    fitting = (
+        [source.shape[:2]]
+        if source.is_cube
+        else [source.scene.image_shape or (rows, 1), (rows, 1), (1, rows)]
+    )
+    if plane not in fitting:
+        raise InputError(
+            f"The mask {mask.name} is {shape_text(plane)}, but {source.name} is {shape_text(fitting[0])}. "
+            "A mask covers the whole input, before any --window."
+        )
+    if source.scene.transform and mask.scene.transform:
+        ours, theirs = np.reshape([source.scene.transform, mask.scene.transform], (2, 2, 3))
+        corners = np.array([[0, plane[1], 0], [0, 0, plane[0]], [1, 1, 1]])
+        if np.abs((ours - theirs) @ corners).max() > GRID_TOLERANCE * math.hypot(*ours[:, 0]):
+            raise InputError(
+                f"The mask {mask.name} is on another grid than {source.name}. Resample it first."
+            )
+    if source.is_cube:
+        return replace(source, mask=partial(_window, mask), files=source.files + mask.files)
+    keep = _window(mask, ALL, ALL)().reshape(rows, 1)
+    return replace(
+        source, mask=lambda ys, xs: partial(np.array, keep[ys, xs]), files=source.files + mask.files
+    )
+
+
+def _window(mask: Source, ys: slice, xs: slice) -> Callable[[], Flags]:
+    load = mask.window(ys, xs, ALL) if mask.is_cube else mask.window(ys, ALL, xs)
+    return partial(_kept, load, Gaps.of(mask.scene, ALL), mask.is_cube)
+
+
+def _kept(load: Callable[[], Raw], gaps: Gaps, is_cube: bool) -> Flags:
+    values, keep = load()
+    kept = values != 0
+    if (missing := gaps(values)) is not None:
+        kept &= ~missing
+    plane = kept[:, :, 0] if is_cube else kept[:, 0, :]
+    return plane if keep is None else plane & keep

@@ -1,0 +1,110 @@
+"""What ``nmfprep inspect`` shows: how a file will be read, and what will be masked."""
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from nmfprep.formats.bands import ranges_text
+from nmfprep.formats.cleaning.survey import Cleaning, survey
+from nmfprep.formats.source import Raw, Source, shape_text
+from nmfprep.options.reading import Reading
+
+BLOCK_VALUES = 2**22  # surveyed at once
+WINDOW_BYTES = 2**28  # read at once, at most; a file with larger tiles is decoded more than once
+
+_REASONS = {"bad": "marked bad", "asked": "as asked", "empty": "empty"}
+
+
+def survey_file(source: Source, reading: Reading) -> Cleaning:
+    """Survey the file in this process, a window at a time."""
+
+    def over_blocks(chunk: Callable[..., Any], combine: Callable[[Any, Any], Any], *shared: Any) -> Any:
+        return reduce(combine, (chunk(raw, *shared) for raw in _blocks(source)))
+
+    return survey(source, reading, over_blocks)
+
+
+def _blocks(source: Source) -> Iterator[Raw]:
+    (lines, samples, bands), (ty, tx, _) = source.shape, source.tile
+    pixels = max(1, BLOCK_VALUES // bands)
+    width = min(samples, tx * max(1, pixels // (ty * tx)))
+    height = ty * max(1, pixels // (ty * width))
+    most = max(1, WINDOW_BYTES // (bands * source.dtype.itemsize))
+    width = min(width, most)
+    height, step = min(height, most // width), max(1, pixels // width)
+    for y in range(0, lines, height):
+        for x in range(0, samples, width):
+            values, keep = source.window(slice(y, y + height), slice(x, x + width), slice(None))()
+            for top in range(0, len(values), step):
+                yield Raw(values[top : top + step], None if keep is None else keep[top : top + step])
+
+
+def summarize(source: Source, cleaning: Cleaning) -> dict[str, Any]:
+    """The facts about an input, as strict JSON."""
+    scene, record = source.scene, source.scene.to_json()
+    centres = [scene.wavelengths[band] for band in cleaning.bands] if scene.wavelengths else None
+    return {
+        "name": source.name,
+        "format": scene.format,
+        "shape": list(source.shape if source.is_cube else source.shape[::2]),
+        "dtype": source.dtype.name,
+        "valid_pixels": cleaning.valid_pixels,
+        "masked_pixels": cleaning.masked_pixels,
+        "bands_used": len(cleaning.bands),
+        "bands_dropped": cleaning.dropped,
+        "negatives": cleaning.negatives,
+        "mean": cleaning.mean,
+        "wavelength_range": [min(centres), max(centres)] if centres else None,
+        "wavelength_units": scene.wavelength_units,
+        "nodata": sorted({*scene.nodata, *(v for v in scene.band_nodata or () if v is not None)}),
+        **{key: record[key] for key in ("valid_min", "valid_max", "scale", "offset")},
+        **{key: record[key] for key in ("crs", "transform", "image_shape")},
+        "notes": [*scene.notes, *cleaning.notes],
+        "warnings": cleaning.warnings,
+    }
+
+
+def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """The summary as labelled lines of plain text. What the file does not have is left out."""
+    shape = summary["shape"]
+    axes, pixels, bands = (
+        ("lines × samples × bands", "Pixels", "Bands")
+        if len(shape) == 3
+        else ("rows × columns", "Rows", "Columns")
+    )
+    dropped = [
+        f"; {len(indices)} dropped, {_REASONS[reason]} ({ranges_text(indices)})"
+        for reason, indices in summary["bands_dropped"].items()
+        if indices
+    ]
+    gaps = [f"{value:g}" for value in summary["nodata"]]
+    gaps += [
+        f"{word} {summary[key]:g}"
+        for word, key in (("below", "valid_min"), ("above", "valid_max"))
+        if summary[key] is not None
+    ]
+    span, transform = summary["wavelength_range"], summary["transform"]
+    rows = [
+        ("Input", f"{summary['name']} ({summary['format']}, {summary['dtype']})"),
+        ("Shape", f"{shape_text(shape)} ({axes})"),
+        ("Images", summary["image_shape"] and shape_text(summary["image_shape"])),
+        (pixels, f"{summary['valid_pixels']:,} used, {summary['masked_pixels']:,} masked"),
+        (bands, f"{summary['bands_used']:,} used{''.join(dropped)}"),
+        ("Wavelengths", span and f"{_span(span)} {summary['wavelength_units'] or '(no unit given)'}"),
+        ("Scale", summary["scale"] != 1 and _span(summary["scale"])),
+        ("Offset", summary["offset"] != 0 and _span(summary["offset"])),
+        ("Nodata", ", ".join(gaps)),
+        ("Negatives", f"{summary['negatives']:,} set to zero" if summary["negatives"] else "none"),
+        ("Mean", f"{summary['mean']:.6g}"),
+        ("CRS", summary["crs"] and summary["crs"].split('"')[1]),
+        ("Transform", transform and ", ".join(f"{number:.10g}" for number in transform)),
+        *(("Note", note) for note in summary["notes"]),
+        *(("Warning", warning) for warning in summary["warnings"]),
+    ]
+    return [(label, text) for label, text in rows if text]
+
+
+def _span(values: float | list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{value:g}" for value in (np.min(values), np.max(values))))

@@ -1,0 +1,1 @@
+"""Paths and URLs: how files are found, opened and told apart."""

@@ -1,0 +1,125 @@
+"""The cells of a text table: what separates them, and how their numbers are spelled."""
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from nmfprep.core.errors import InputError
+
+SAMPLE_ROWS = 8  # a sample has at least this many rows,
+SAMPLE_CELLS = 20_000  # and at least this many cells
+
+_DELIMITERS = "\t;|, "  # tried in this order, since a comma or a space may be part of a number
+_COMMENT = re.compile(r"\s*[#%]+( |$)")  # the space tells it from a label such as #1, and from #DIV/0!
+_MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a"}
+_SPELLINGS = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
+
+
+def _pattern(mark: str, groups: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups}][0-9]{{3}})+)"
+    return re.compile(
+        rf"[-+]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?)"
+    )
+
+
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?")  # the usual spelling, which is quick to test
+_NUMBER = {".": _pattern(".", ", "), ",": _pattern(",", ". ")}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def number(cell: str, mark: str) -> float | None:
+    """A cell's value, given the decimal mark: NaN if it is missing, None if it is text."""
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    text = cell.translate(_SPELLINGS).strip().lower()
+    if text in _MISSING:
+        return math.nan
+    if not _NUMBER[mark].fullmatch(text):
+        return None
+    return float(re.sub(r"[, ]" if mark == "." else r"[. ]", "", text).replace(",", "."))
+
+
+def is_text(cell: str) -> bool:
+    return number(cell, ".") is None and number(cell, ",") is None
+
+
+def split_rows(text: str, name: str) -> tuple[str, Iterator[Row]]:
+    """The delimiter, and the rows that are neither empty nor comments."""
+    if stated := re.match(r'\s*"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's hint
+        return stated[1], _rows("\n" + text[stated.end() :], stated[1], name)
+
+    def fits(delimiter: str) -> bool:
+        """Whether it splits most rows into several cells, with a number among them."""
+        try:
+            rows = sample(_rows(text, delimiter, name))
+        except InputError:
+            return False
+        split = [row.cells for row in rows if len(row.cells) > 1]
+        cells = [cell for row in split for cell in row]
+        if delimiter == "," and any(re.fullmatch(r"[0-9]+ +-?[0-9]+", c) and is_text(c) for c in cells):
+            return False  # decimal commas between spaces: 0,5 1,5
+        return 2 * len(split) >= len(rows) and not all(map(is_text, cells))
+
+    delimiter = next((d for d in _DELIMITERS if d in text and fits(d)), ",")
+    return delimiter, _rows(text, delimiter, name)
+
+
+def sample(rows: Iterator[Row]) -> list[Row]:
+    """Take the first rows, from which the layout is decided. The others must follow it."""
+    taken, cells = [], 0
+    for row in rows:
+        taken.append(row)
+        cells += len(row.cells)
+        if len(taken) >= SAMPLE_ROWS and cells >= SAMPLE_CELLS:
+            break
+    return taken
+
+
+def _rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
+    # A comment is blanked and not left out, so that the lines keep their numbers.
+    lines = ("\n" if _COMMENT.match(line) else line for line in io.StringIO(text))
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                yield Row(reader.line_num, cells)
+    except csv.Error as error:
+        raise InputError(f"{name}, line {reader.line_num}: {error}. Is a quote left open?") from None
+
+
+def decimal_mark(rows: Sequence[Row], delimiter: str, name: str) -> str:
+    """The decimal mark that the numbers show, or a refusal if they could be read either way."""
+    votes: Counter[str] = Counter()
+    doubtful = None
+    # 1.234 is taken as written, unless there is a sign of a continental spreadsheet: semicolons, or
+    # small whole numbers beside it, which a fixed three decimals would not leave.
+    is_whole = re.compile(r"\s*[1-9][0-9]{0,2}\s*").fullmatch
+    continental = delimiter == ";" or (
+        delimiter != "," and any(is_whole(c) for r in rows for c in r.cells[1:])
+    )
+    for row in rows:
+        if votes.total() >= SAMPLE_CELLS:
+            break
+        for cell in row.cells:
+            if "," in cell or "." in cell:
+                marks = [mark for mark in ".," if number(cell, mark) is not None]
+                if len(marks) == 1:
+                    votes[marks[0]] += 1
+                elif marks and ("," in cell or continental):
+                    doubtful = doubtful or (row.line, cell.strip())
+    if doubtful and len(votes) != 1:
+        raise InputError(
+            f"{name}, line {doubtful[0]}: the mark in {doubtful[1]!r} may be decimal or set off thousands. "
+            "Give --csv-decimal point or --csv-decimal comma."
+        )
+    return max(".,", key=votes.__getitem__)

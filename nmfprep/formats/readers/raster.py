@@ -1,0 +1,152 @@
+"""GeoTIFF, and whatever else GDAL reads."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rasterio.enums import ColorInterp, MaskFlags
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.bands import with_scaling, with_wavelengths
+from nmfprep.formats.georeferencing import gdal, of_dataset
+from nmfprep.formats.locations.files import File, filesystem, is_file, look_at, open_file, size_text
+from nmfprep.formats.locations.urls import base_name, is_url
+from nmfprep.formats.readers.tiff import TIFF_SIGNATURES, missing_end
+from nmfprep.formats.source import Raw, Scene, Source, real_dtype
+
+
+@dataclass(frozen=True)
+class _Window:
+    location: str
+    indexes: tuple[int, ...]  # GDAL's numbers of the bands that hold data
+    alphas: tuple[int, ...]
+    has_mask: bool
+
+    def __call__(self, ys: slice, xs: slice, bs: slice) -> Raw:
+        window = ((ys.start, ys.stop), (xs.start, xs.stop))
+        with _opened(self.location) as dataset:
+            values = dataset.read(self.indexes[bs], window=window)
+            masks = [dataset.read(alpha, window=window) for alpha in self.alphas]
+            if self.has_mask:
+                masks.append(dataset.read_masks(self.indexes[0], window=window))
+        return Raw(np.moveaxis(values, 0, 2), np.all(masks, axis=0) if masks else None)
+
+
+@contextmanager
+def _opened(location: str) -> Iterator[Any]:
+    # Through fsspec, a URL takes the same credentials and endpoint as it does for every other format.
+    system, path = filesystem(location)
+    with gdal() as rasterio, rasterio.open(path, opener=system if is_url(location) else None) as dataset:
+        yield dataset
+
+
+def open_raster(file: File) -> Source:
+    name = base_name(file.location)
+    _refuse_truncated(file)
+    with _opened(file.location) as dataset:
+        if dataset.subdatasets:  # GDAL would read the first page of a stack as though it were all
+            raise InputError(
+                f"{name} holds {len(dataset.subdatasets)} separate images. "
+                "Save them as the bands of one image, or as one file each in a folder."
+            )
+        alphas = tuple(i for i, use in enumerate(dataset.colorinterp, 1) if use == ColorInterp.alpha)
+        indexes = tuple(i for i in dataset.indexes if i not in alphas)
+        types = {dtype.replace("complex_int16", "complex64") for dtype in dataset.dtypes}
+        if len(types) != 1:
+            raise InputError(f"{name} should have bands of one data type, but has {sorted(types)}.")
+        flags = dataset.mask_flag_enums[indexes[0] - 1]
+        has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        notes = [
+            f"Band {i - 1} is marked as alpha: it masks pixels where it is 0, and is not data."
+            for i in alphas
+        ]
+        notes += ["Applied the file's own mask."] * has_mask
+        crs, transform = of_dataset(dataset)
+        scene = Scene(
+            format=dataset.driver.replace("GTiff", "GeoTIFF"),
+            crs=crs,
+            transform=transform,
+            notes=tuple(notes),
+        )
+        scene = replace(scene, warnings=_alpha_warnings(dataset, alphas))
+        by_pixel = dataset.profile.get("interleave") != "band"
+        return Source(
+            name=Path(name).stem,
+            shape=(dataset.height, dataset.width, len(indexes)),
+            dtype=real_dtype(types.pop(), name),
+            tile=(*dataset.block_shapes[0], len(indexes) if by_pixel else 1),
+            is_cube=True,
+            scene=_bands(_values(scene, name, dataset, indexes), dataset, indexes),
+            files=(file, *_companions(file.location, dataset.files)),
+            read=_Window(file.location, indexes, alphas, has_mask),
+        )
+
+
+def _alpha_warnings(dataset: Any, alphas: tuple[int, ...]) -> tuple[str, ...]:
+    """GDAL marks the last of four byte bands as alpha unless it is told not to, even if that is infrared."""
+    middle = ((dataset.height // 2, dataset.height // 2 + 1), (0, dataset.width))
+    return tuple(
+        f"Band {i - 1} is marked as alpha and left out, but varies like data. If it is data, "
+        f"clear the mark: gdal_translate -colorinterp_{i} undefined."
+        for i in alphas
+        if len(np.unique(dataset.read(i, window=middle))) > 2
+    )
+
+
+def _companions(location: str, paths: list[str]) -> list[File]:
+    """The other files that GDAL reads: sidecars, or the sources of a VRT."""
+    if is_url(location):
+        paths = [f"{location.rpartition('/')[0]}/{base_name(path)}" for path in paths]
+    return [look_at(path) for path in sorted(set(paths) - {location}) if is_file(path)]
+
+
+def _refuse_truncated(file: File) -> None:
+    with open_file(file.location) as stream:
+        end = missing_end(stream) if stream.read(4) in TIFF_SIGNATURES else None
+    if end:
+        raise InputError(
+            f"{base_name(file.location)} holds {size_text(file.size)}, but describes at least "
+            f"{size_text(end)}. Is the copy complete?"
+        )
+
+
+def _values(scene: Scene, name: str, dataset: Any, indexes: tuple[int, ...]) -> Scene:
+    scales, offsets, fills = (
+        [values[i - 1] for i in indexes] for values in (dataset.scales, dataset.offsets, dataset.nodatavals)
+    )
+    divisor = float(dataset.tags(ns="ENVI").get("reflectance_scale_factor", 1))
+    if divisor > 0 and set(scales) == {1}:
+        scales, offsets = [1 / divisor], [offset / divisor for offset in offsets]
+    fills = [fill if fill is not None and math.isfinite(fill) else None for fill in fills]
+    if len(set(fills)) > 1:
+        scene = replace(scene, band_nodata=tuple(fills))
+    elif fills[0] is not None:
+        scene = replace(scene, nodata=(fills[0],))
+    return with_scaling(scene, name, len(indexes), scales, offsets)
+
+
+def _bands(scene: Scene, dataset: Any, indexes: tuple[int, ...]) -> Scene:
+    """Read the tags that GDAL carries over from ENVI headers, and those of its own IMAGERY domain."""
+    tags = [{key.lower(): value for key, value in dataset.tags(i).items()} for i in indexes]
+    shared = {key.lower(): value for key, value in (dataset.tags(ns="ENVI") | dataset.tags()).items()}
+
+    def per_band(key: str) -> list[str]:
+        own = [band[key] for band in tags if key in band]
+        return own or shared.get(key, "").strip("{}[]() ").replace(",", " ").split()
+
+    if centres := per_band("wavelength"):
+        units = tags[0].get("wavelength_units") or shared.get("wavelength_units")
+        scene = with_wavelengths(scene, len(indexes), centres, units, per_band("fwhm"))
+    elif "CENTRAL_WAVELENGTH_UM" in dataset.tags(indexes[0], ns="IMAGERY"):
+        imagery = [dataset.tags(i, ns="IMAGERY") for i in indexes]
+        centres, widths = ([t.get(key, "") for t in imagery] for key in ("CENTRAL_WAVELENGTH_UM", "FWHM_UM"))
+        scene = with_wavelengths(scene, len(indexes), centres, "um", widths)
+    good = [band.get("bbl", "1") for band in tags] if any("bbl" in band for band in tags) else per_band("bbl")
+    bad = tuple(band for band, flag in enumerate(good) if len(good) == len(indexes) and float(flag) == 0)
+    descriptions = dataset.descriptions
+    names = tuple(descriptions[i - 1] or "" for i in indexes)
+    return replace(scene, bad_bands=bad, band_names=names if any(names) else None)

@@ -1,0 +1,84 @@
+"""Which format a file has: by its first bytes where they tell, else by its name and its neighbours."""
+
+from enum import StrEnum
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.files import first_bytes, is_file, look_at
+from nmfprep.formats.locations.urls import base_name, suffix, without_suffix
+from nmfprep.formats.readers.tiff import TIFF_SIGNATURES
+
+
+class Format(StrEnum):
+    NPY = "a NumPy array"
+    NPZ = "a NumPy archive"
+    HDF5 = "HDF5 or NetCDF-4"
+    NETCDF3 = "classic NetCDF"
+    MATLAB = "a MATLAB file"
+    MATLAB_HDF5 = "a MATLAB v7.3 file"
+    ENVI = "ENVI"
+    TABLE = "a table"
+    RASTER = "a raster"
+
+
+HEAD_BYTES = 4096
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+ENVI_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".sli", ".bin", ".cube", ".envi")
+PICTURE_SUFFIXES = (".png", ".pgm", ".ppm", ".pbm", ".bmp", ".gif", ".jpg", ".jpeg", ".tif", ".tiff")
+SUFFIXES = {
+    ".npy": Format.NPY,
+    ".npz": Format.NPZ,
+    ".mat": Format.MATLAB,
+    ".hdr": Format.ENVI,
+    **dict.fromkeys((".h5", ".hdf5", ".he5", ".nc", ".nc4"), Format.HDF5),
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), Format.TABLE),
+    **dict.fromkeys((*PICTURE_SUFFIXES, ".jp2", ".vrt"), Format.RASTER),
+}
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SIGNATURES = {
+    b"\x93NUMPY": Format.NPY,
+    b"MATLAB 7.3": Format.MATLAB_HDF5,
+    b"MATLAB 5.0": Format.MATLAB,
+    b"CDF\x01": Format.NETCDF3,
+    b"CDF\x02": Format.NETCDF3,
+}
+_UNSUPPORTED = {b"CDF\x05": "NetCDF in the CDF-5 layout", b"\x0e\x03\x13\x01": "HDF4"}
+
+
+def recognise(location: str, head: bytes) -> Format:
+    """The format of the file that starts with ``head``."""
+    for signature, kind in _SIGNATURES.items():
+        if head.startswith(signature):
+            return kind
+    if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048)):  # after any user block
+        return Format.MATLAB_HDF5 if suffix(location) == ".mat" else Format.HDF5
+    if head.startswith(TIFF_SIGNATURES):
+        return Format.RASTER
+    if layout := _UNSUPPORTED.get(head[:4]):
+        raise InputError(
+            f"{base_name(location)} is {layout}, which is not supported. Convert it to NetCDF-4."
+        )
+    if suffix(location) in SUFFIXES:
+        return SUFFIXES[suffix(location)]
+    if header := header_of(location):
+        # ESRI's .bil has a .hdr too, in a language of its own that GDAL reads.
+        is_esri = b"nrows" in first_bytes(look_at(header), HEAD_BYTES).lower().split()
+        return Format.RASTER if is_esri else Format.ENVI
+    return Format.RASTER
+
+
+def header_names(data: str) -> list[str]:
+    """Where the ENVI header of a data file may be, the most specific place first."""
+    return [
+        stem + ending for stem in dict.fromkeys([data, without_suffix(data)]) for ending in (".hdr", ".HDR")
+    ]
+
+
+def header_of(data: str) -> str | None:
+    return next(filter(is_file, header_names(data)), None)
+
+
+def data_names(header: str) -> list[str]:
+    """Where the data of an ENVI header may be."""
+    endings = dict.fromkeys(case for ending in ENVI_DATA_SUFFIXES for case in (ending, ending.upper()))
+    return [without_suffix(header) + ending for ending in endings]

@@ -1,0 +1,148 @@
+"""Files of named arrays: which array is the data, and which of its axes holds the bands."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.source import shape_text
+
+WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wavenumber", "wavenumbers", "wvl", "wl", "lambda")
+BAND_NAMES = (*WAVELENGTH_NAMES, "band", "bands", "channel", "channels", "spectral", "number_of_bands")
+LINE_NAMES = ("y", "lat", "latitude", "northing", "line", "lines", "row", "rows", "downtrack")
+SAMPLE_NAMES = ("x", "lon", "longitude", "easting", "sample", "samples", "col", "column", "crosstrack")
+MOST_LISTED = 12  # candidates named in a message
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array in a file, not yet read."""
+
+    name: str  # its path in the file, with / between groups
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[tuple[slice, ...]], NDArray[Any]]  # picklable unless `in_memory`
+    chunks: tuple[int, ...] | None = None  # None where there are none, and the last axis runs fastest
+    dims: tuple[str, ...] = ()
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    in_memory: bool = False
+
+    @property
+    def group(self) -> str:
+        return self.name.rpartition("/")[0]
+
+    @property
+    def leaf(self) -> str:
+        return self.name.rpartition("/")[2]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def long_axes(self) -> list[int]:
+        return [axis for axis, size in enumerate(self.shape) if size > 1]
+
+    def values(self) -> NDArray[Any]:
+        return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
+
+
+def loaded_variable(name: str, array: Any) -> Variable:
+    """A NumPy array or SciPy sparse matrix that is already in memory."""
+    rows = None if isinstance(array, np.ndarray) else array.tocsr()
+
+    def read(index: tuple[slice, ...]) -> NDArray[Any]:
+        return array[index] if rows is None else rows[index].toarray()
+
+    return Variable(name, array.shape, array.dtype, read, in_memory=True)
+
+
+def plain(value: Any) -> Any:
+    """An attribute as Python text, a number, or a list of them."""
+    if isinstance(value, np.ndarray | list | tuple):
+        items = [plain(item) for item in (value.ravel() if isinstance(value, np.ndarray) else value)]
+        return items[0] if len(items) == 1 else items
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, np.floating):
+        return float(str(value))  # a float32's 0.0001 was meant as 0.0001
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def pick_variable(variables: Sequence[Variable], wanted: str | None, file: str) -> tuple[Variable, list[str]]:
+    """The array to read, and a note on why."""
+    if len(variables) == 1 and not variables[0].name:
+        return variables[0], []
+    numeric = [v for v in variables if v.dtype.kind in "biufc"]
+    candidates = [v for v in numeric if len(v.long_axes) >= 2] or [v for v in numeric if v.long_axes]
+    candidates.sort(key=lambda v: -v.size)
+    listing = ", ".join(f"{v.name} ({shape_text(v.shape)})" for v in candidates[:MOST_LISTED])
+    listing += ", …" * (len(candidates) > MOST_LISTED)
+    if wanted is not None:
+        matches = [v for v in variables if v.name == wanted.strip("/")]
+        matches = matches or [v for v in variables if v.leaf == wanted]
+        if len(matches) != 1:
+            problem = "several arrays" if matches else "no array"
+            raise InputError(f"{file} has {problem} named {wanted!r}. --variable takes one of: {listing}.")
+        return matches[0], [f"Read {matches[0].name}, as asked."]
+    if not candidates:
+        raise InputError(f"{file} holds no array of numbers.")
+    largest = candidates[0]
+    # Quality layers and previews are kept under Metadata in some products, NEON's among them.
+    cubes = [v for v in candidates if len(v.long_axes) >= 3 and "metadata" not in v.group.lower().split("/")]
+    if len(candidates) == 1 or (len(cubes) == 1 and cubes[0] is largest):
+        return largest, [f"Read {largest.name}, the only {'cube' if cubes else 'matrix'} in the file."]
+    raise InputError(f"{file} holds several arrays: {listing}. Choose one with --variable.")
+
+
+def named_band_axis(dims: Sequence[object]) -> int | None:
+    """The band axis, where the names of the dimensions settle it."""
+    names = [str(dim).lower() for dim in dims]
+    axes = [axis for axis, name in enumerate(names) if name in BAND_NAMES]
+    if not axes and len(names) >= 3:
+        axes = [axis for axis, name in enumerate(names) if name not in LINE_NAMES + SAMPLE_NAMES]
+    return axes[0] if len(axes) == 1 else None
+
+
+def pick_axes(
+    variable: Variable, asked: int | None, wavelength_counts: set[int], label: str
+) -> tuple[tuple[int, ...], list[str]]:
+    """The axes for (lines, samples, bands), or for (rows, columns), and a note on why.
+
+    Any other axis has length one.
+    """
+    shape, axes = variable.shape, list(range(len(variable.shape)))
+    if len(axes) > 3:
+        axes = variable.long_axes
+    if not 1 <= len(axes) <= 3:
+        size = f" ({shape_text(shape)})" if shape else ""
+        raise InputError(f"{label} has {len(shape)} dimensions{size}. A cube has three, and a matrix two.")
+    names = {axis: variable.dims[axis].lower() if variable.dims else "" for axis in axes}
+    named = named_band_axis(list(names.values()))
+    matching = [axis for axis in axes if shape[axis] in wavelength_counts]
+    if asked is not None:
+        if not -len(shape) <= asked < len(shape) or asked % len(shape) not in axes:
+            raise InputError(f"{label} is {shape_text(shape)}, so --band-axis takes one of {axes}.")
+        band, reason = asked % len(shape), "as asked"
+    elif named is not None:
+        band, reason = axes[named], f"by its name, {names[axes[named]]}"
+    elif len(matching) == 1:
+        band, reason = matching[0], "since the file has as many wavelengths"
+    elif len(axes) < 3:
+        return tuple(axes), []
+    elif shape[axes[0]] != shape[axes[1]] == shape[axes[2]] or (matching and axes[2] not in matching):
+        raise InputError(
+            f"{label} is {shape_text(shape)} and does not say which axis holds the bands. Give "
+            + " or ".join(f"--band-axis {axis} ({shape[axis]} bands)" for axis in axes)
+            + "."
+        )
+    else:
+        band, reason = axes[2], "by convention: the file does not say. If that is wrong, give --band-axis"
+    others = [axis for axis in axes if axis != band]
+    if len(others) == 2 and names[others[0]] in SAMPLE_NAMES and names[others[1]] in LINE_NAMES:
+        others.reverse()
+    return (*others, band), [f"Took axis {band} of {shape_text(shape)} for the bands, {reason}."]

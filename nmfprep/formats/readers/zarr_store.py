@@ -1,0 +1,56 @@
+"""Zarr stores of version 2 and 3: a lone array, or a group such as xarray writes."""
+
+import base64
+import struct
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.files import files_under
+from nmfprep.formats.locations.urls import base_name, is_url
+from nmfprep.formats.readers.container import open_container
+from nmfprep.formats.readers.conventions import inherited
+from nmfprep.formats.readers.variables import Variable, plain
+from nmfprep.formats.source import Source
+from nmfprep.options.reading import Reading
+
+_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+
+
+def open_zarr(location: str, reading: Reading) -> Source:
+    files = files_under(location)
+    if all(base_name(file.location) in _METADATA for file in files):
+        raise InputError(f"{base_name(location)} holds no chunks: it is all zero, or was never written.")
+    root = zarr.open(_store(location), mode="r")
+    members = root.members(max_depth=None) if isinstance(root, zarr.Group) else [("", root)]
+    arrays = sorted((name, node) for name, node in members if isinstance(node, zarr.Array))
+    variables = [_variable(location, name, array, inherited(root.attrs)) for name, array in arrays]
+    return open_container(location, "zarr", files, variables, reading)
+
+
+def _store(location: str) -> str | Path:
+    return location if is_url(location) else Path(location)  # zarr takes text with :: in it for a URL
+
+
+def _variable(location: str, name: str, array: Any, shared: dict[str, Any]) -> Variable:
+    attrs = shared | {key: plain(value) for key, value in array.attrs.items()}
+    version = array.metadata.zarr_format
+    dims = array.metadata.dimension_names if version == 3 else array.attrs.get("_ARRAY_DIMENSIONS")
+    # xarray keeps its _FillValue as the array's fill value in version 2, and in base64 in version 3.
+    if version == 2 and dims and array.fill_value is not None:
+        attrs.setdefault("_FillValue", plain(array.fill_value))
+    elif array.dtype.kind == "f" and isinstance(fill := attrs.get("_FillValue"), str) and fill.endswith("="):
+        (attrs["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
+    read = partial(_read, location, name, version)
+    return Variable(
+        name, array.shape, array.dtype, read, array.chunks, tuple(d or "" for d in dims or ()), attrs
+    )
+
+
+def _read(location: str, name: str, version: Any, index: tuple[slice, ...]) -> NDArray[Any]:
+    return np.asarray(zarr.open_array(_store(location), path=name, mode="r", zarr_format=version)[index])

@@ -1,0 +1,44 @@
+"""One scene, inside a flow run: its stages as a graph of tasks, and then what the operator gets to see."""
+
+from typing import Any
+
+from nmfprep.options.gates import Gates
+from nmfprep.orchestration.artifacts import show_result, show_summary
+from nmfprep.orchestration.quality_gates import check_gates
+from nmfprep.orchestration.session import Session
+from nmfprep.orchestration.tasks import Done, connect_step, stage_step, step
+from nmfprep.pipeline.job import Job, check
+from nmfprep.pipeline.stages import stages_of
+from nmfprep.pipeline.summary import publish
+
+
+def run_scene(job: Job, gates: Gates) -> dict[str, Any]:
+    """Check the job, carry it out, and return its summary."""
+    checked = step("check", lambda: check(job))
+    with Session(checked.value) as session:
+        published = run_stages(session, checked)
+    if gates != Gates():
+        step("gates", lambda: check_gates(gates, published.value), published)
+    return published.value
+
+
+def run_stages(session: Session, *after: Done[Any]) -> Done[dict[str, Any]]:
+    """The task that published the result, with the summary as its value."""
+    connected = connect_step(session, *after)
+    done: dict[str, Done[Any]] = {}
+    for stage in stages_of(session.checked):
+        needs = [done[name] for name in (*stage.built_on, *stage.chosen_by) if name in done]
+        done[stage.name] = last = stage_step(session, stage, *needs or [connected])
+    published = step("publish", lambda: _publish(session), last)
+    if session.watched:
+        show = show_summary if session.checked.job.goal == "preprocess" else show_result
+        step("report", lambda: show(published.value), published)
+    return published
+
+
+def _publish(session: Session) -> dict[str, Any]:
+    with session.attempt() as run:
+        last = stages_of(run.checked)[-1]
+        # An attempt that failed half-way has moved the result into its place.
+        run.groups[last.name] = run.store.stage(last.name, run.groups[last.name].record["key"])
+        return publish(run)

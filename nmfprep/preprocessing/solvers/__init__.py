@@ -1,0 +1,1 @@
+"""One small QP in, one primal-dual pair out."""

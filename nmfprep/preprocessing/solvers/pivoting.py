@@ -1,0 +1,181 @@
+"""The compiled solver: pivots on a few *watched* rows and columns, and pricing that finds more to watch.
+
+An item below k is a candidate column, and item k + j is pool row j.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nmfprep.core.blocks import Flags, Floats, Indices
+from nmfprep.core.compiled import inner_kernel, kernel
+from nmfprep.core.simd import load, store
+from nmfprep.preprocessing.problem import ROW_TOLERANCE, Answer, Pool, Target
+from nmfprep.preprocessing.solvers import pivots
+from nmfprep.preprocessing.solvers.pivots import COLUMN, GRADIENT_TOLERANCE, ROW, SLOT_STEP, System
+
+NEW_ITEMS = 8  # watched after each pricing
+STEPS_PER_ITEM = 200  # degenerate pivots can cycle; the caller checks whatever comes back
+SPARE_ROOM, SLOTS_PER_ROOM = 56, 3  # at first; a solve that outgrows either goes on with twice as much
+PRICING_STEP = 32
+
+
+class _Problem(NamedTuple):
+    G: Floats
+    A: Floats
+    At: Floats
+    g: Floats
+    c: Floats
+    scale: float  # of A
+    items: Indices  # of each slot
+
+
+def solve(pool: Pool, target: Target, start: Answer) -> Answer:
+    """Solve one column's QP, from the basis of ``start``."""
+    answer, room = start, len(start.support) + len(start.active_rows) + SPARE_ROOM
+    while True:
+        *parts, full = _solve(
+            pool.gram, pool.rows, pool.columns, *target, answer.support, answer.active_rows, room
+        )
+        answer = Answer._make(parts)
+        if not full or room > sum(pool.rows.shape) + SPARE_ROOM:
+            return answer
+        room *= 2
+
+
+@kernel
+def _solve(
+    G: Floats,
+    A: Floats,
+    At: Floats,
+    g: Floats,
+    allowed: Flags,
+    c: Floats,
+    peak: float,
+    support: Indices,
+    active_rows: Indices,
+    room: int,
+) -> tuple[Indices, Floats, Indices, Floats, bool]:
+    """Return the last basis as the fields of an `Answer`, and whether it outgrew ``room``."""
+    (p, k), room = A.shape, (room + 7) & -8
+    slots = (SLOTS_PER_ROOM * room + SLOT_STEP) & -SLOT_STEP
+    qp = _Problem(G, A, At, g, c, 1.0 / peak, np.zeros(slots, np.int64))
+    wide, narrow, square = np.zeros((5, slots)), np.zeros((4, room)), np.zeros((2, room, room))
+    w = System(
+        np.empty((slots, slots)), wide[0], wide[1], wide[2], wide[3], wide[4], np.zeros(1, np.int64),
+        np.zeros(room, np.int64), narrow[0], narrow[1], narrow[2], narrow[3], square[0], square[1],
+    )  # fmt: skip
+    scores, best, ranking = np.empty(max(k, p)), np.zeros(NEW_ITEMS, np.int64), np.zeros(NEW_ITEMS)
+    places, factors = np.zeros(room, np.int64), np.zeros(room)
+    for column in support:
+        if allowed[column]:
+            _watch(qp, w, column)
+    for row in active_rows:
+        _watch(qp, w, k + row)
+    size = pivots.warm_start(w)
+    largest, steps, full = size, 0, False
+    while not full:
+        limit = STEPS_PER_ITEM * (largest + 10) - steps
+        size, taken = pivots.settle(w, size, limit)
+        largest, steps = max(largest, size), steps + taken
+        full = pivots.is_full(w, size) or w.used[0] + NEW_ITEMS > slots
+        if full or taken >= limit:
+            break
+        # Columns first: one inside the others' cone then needs no row at all.
+        _price_columns(qp, w, size, allowed, scores[:k], places, factors)
+        found, first = _shortlist(scores[:k], GRADIENT_TOLERANCE, best, ranking), 0
+        if not found:
+            _price_rows(qp, w, size, scores[:p], places, factors)
+            found, first = _shortlist(scores[:p], ROW_TOLERANCE, best, ranking), k
+        if not found:
+            break
+        for j in range(found):
+            _watch(qp, w, first + best[j])
+    free = _gather(qp, w, size, COLUMN, 1.0, places, factors)
+    active = _gather(qp, w, size, ROW, 1.0, places[free:], factors[free:]) + free
+    return places[:free], factors[:free], places[free:active], factors[free:active], full
+
+
+@inner_kernel
+def _watch(qp: _Problem, w: System, item: int) -> None:
+    """Give the item the next slot, and fill in its row and column of K."""
+    k, slot = len(qp.G), w.used[0]
+    qp.items[slot], w.used[0] = item, slot + 1
+    w.kind[slot] = w.waiting[slot] = COLUMN if item < k else ROW
+    w.right[slot] = qp.g[item] if item < k else qp.c[item - k]
+    for other in range(slot + 1):
+        low, high = min(item, qp.items[other]), max(item, qp.items[other])
+        entry = (
+            qp.G[item, qp.items[other]] if high < k else qp.scale * qp.A[high - k, low] if low < k else 0.0
+        )
+        w.K[slot, other] = w.K[other, slot] = entry
+    # The rest of the last vector is read too. It must hold no denormal left over in memory, which is slow.
+    for other in range(0 if slot % SLOT_STEP == 0 else slot, slot + 1):
+        for j in range(slot + 1, (slot + SLOT_STEP) & -SLOT_STEP):
+            w.K[other, j] = 0.0
+
+
+@inner_kernel
+def _gather(
+    qp: _Problem, w: System, size: int, kind: float, scale: float, places: Indices, factors: Floats
+) -> int:
+    """List the basis's columns or its rows, with their values times ``scale``, and count them."""
+    count = 0
+    for i in range(size):
+        if w.kind[w.basis[i]] == kind:
+            places[count], factors[count] = qp.items[w.basis[i]] - len(qp.G) * (kind == ROW), scale * w.x[i]
+            count += 1
+    return count
+
+
+@inner_kernel
+def _price_columns(
+    qp: _Problem, w: System, size: int, allowed: Flags, gain: Floats, places: Indices, factors: Floats
+) -> None:
+    for j in range(len(gain)):
+        gain[j] = qp.g[j] if allowed[j] else -np.inf
+    for slot in range(w.used[0]):
+        if w.kind[slot] == COLUMN:
+            gain[qp.items[slot]] = -np.inf
+    _add_rows(gain, qp.G, places, factors, _gather(qp, w, size, COLUMN, -1.0, places, factors))
+    _add_rows(gain, qp.A, places, factors, _gather(qp, w, size, ROW, -qp.scale, places, factors))
+
+
+@inner_kernel
+def _price_rows(qp: _Problem, w: System, size: int, excess: Floats, places: Indices, factors: Floats) -> None:
+    for j in range(len(excess)):
+        excess[j] = -qp.c[j]
+    for slot in range(w.used[0]):
+        if w.kind[slot] == ROW:
+            excess[qp.items[slot] - len(qp.G)] = -np.inf
+    _add_rows(excess, qp.At, places, factors, _gather(qp, w, size, COLUMN, qp.scale, places, factors))
+
+
+@inner_kernel
+def _add_rows(out: Floats, matrix: Floats, rows: Indices, factors: Floats, count: int) -> None:
+    whole = len(out) & -PRICING_STEP
+    for j in range(0, whole, PRICING_STEP):
+        value = load(out, j, PRICING_STEP)
+        for i in range(count):
+            value = value + factors[i] * load(matrix, (rows[i], j), PRICING_STEP)
+        store(out, j, value)
+    for i in range(count):
+        for j in range(whole, len(out)):
+            out[j] += factors[i] * matrix[rows[i], j]
+
+
+@inner_kernel
+def _shortlist(scores: Floats, floor: float, best: Indices, ranking: Floats) -> int:
+    """Put the places of the highest scores above ``floor`` into ``best``, and count them."""
+    count = 0
+    for j in range(len(scores)):
+        if scores[j] > floor:
+            count = min(count + 1, len(best))
+            i = count - 1
+            while i > 0 and ranking[i - 1] < scores[j]:
+                ranking[i], best[i] = ranking[i - 1], best[i - 1]
+                i -= 1
+            ranking[i], best[i] = scores[j], j
+            if count == len(best):
+                floor = ranking[count - 1]
+    return count

@@ -1,0 +1,1 @@
+"""The paper's results on exact factorisations: separability, uniqueness and rank-three geometry."""

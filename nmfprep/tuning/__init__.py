@@ -1,0 +1,1 @@
+"""What is chosen from the data: the outliers, the rank and ε."""

@@ -1,0 +1,177 @@
+"""The choice of ε from the data alone.
+
+A larger ε narrows the cone of the spectra. While the cone only sheds empty room, it fits the pixels as well as
+ever. Once it cuts into them the error climbs, often off a cliff, and the materials are lost. So the best ε is
+the last before the error rises. The error here is that of the polished V with U left free: the paper's improved
+error also counts the noise that U's zeros shut out, which hides the bend on quiet scenes.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Floats, Serial
+from nmfprep.core.columns import Columns
+from nmfprep.factorization.left_factor import LeftFactor, refit
+from nmfprep.factorization.postprocess import misfit, polish_sample
+from nmfprep.factorization.sample import Sample
+from nmfprep.factorization.search import best_start, run_starts
+from nmfprep.options.method import Method
+from nmfprep.preprocessing import rounds
+from nmfprep.preprocessing.gram import Gram
+from nmfprep.preprocessing.solution import conclude
+from nmfprep.tuning.noise import strongest_unexplained
+
+# The squared error may exceed that at ε = 0 by this share, plus this much of the strongest direction that the
+# rank leaves unexplained: pixels that stray by their material's own variation do not count against the cone.
+ERROR_SHARE, VARIATION_SHARE = 0.05, 0.5
+FIRST, LAST = 1e-4, 0.5
+IDLE_SPARSITY = 0.005  # while ε has added no more zeros to P than this, it is doubled twice a step
+BISECTIONS = 2
+CLIFF = 1.2  # an error this far over the limit is a jump, whose place depends on the starts and the rows
+TRIAL_ROWS, TRIAL_STARTS, TRIAL_ITERATIONS, TRIAL_TOL = 2048, 3, 300, 1e-5
+COSTLY, NEGLIGIBLE = 2.0, 1e-4  # an error above this many times plain NMF's is warned of, unless it is tiny
+FEW_COLUMNS = 1000  # a trial with no more is over sooner than it could be sent to a cluster
+
+log = logging.getLogger("nmfprep")
+
+
+class Trial(NamedTuple):
+    epsilon: float
+    error: float | None  # None where ρ ≥ 1
+    sparsity: float
+    spectral_radius: float
+
+
+@dataclass(frozen=True)
+class EpsilonChoice:
+    preference: list[float]  # the choice, then lower values to fall back on should all rows give ρ ≥ 1
+    explanation: str
+    baseline_error: float  # of plain NMF
+    limit: float | None
+    curve: list[Trial]
+    warnings: list[str]
+
+    def to_json(self) -> dict[str, Any]:
+        curve = [trial._asdict() for trial in self.curve]
+        return {**vars(self), "epsilon": self.preference[0], "curve": curve}
+
+
+class _Trials:
+    """Runs the whole method on the row sample, each ε from the working sets of the nearest one tried."""
+
+    def __init__(
+        self, columns: Columns, extremes: Floats, gram: Gram, rank: int, method: Method, executor: Executor
+    ) -> None:
+        self.rows = columns.thinned(max(TRIAL_ROWS, 20 * rank))
+        self.energy = float(np.vdot(self.rows, self.rows)) or 1.0
+        # The objective is that of all rows, through the Gram sums. The constraints are those of these rows.
+        bounding = np.vstack((columns.sample, extremes)) if len(extremes) else columns.sample
+        s, n = bounding.shape
+        self.columns = replace(columns, row_count=s, sample_rows=np.arange(s), sample=bounding)
+        loaders = [partial(Block, np.arange(s), bounding)]
+        self.matrix = BlockMatrix((s, n), loaders, executor if n > FEW_COLUMNS else Serial())
+        brief = {
+            "starts": min(method.starts, TRIAL_STARTS),
+            "max_iter": min(method.max_iter, TRIAL_ITERATIONS),
+            "tol": max(method.tol, TRIAL_TOL),
+        }
+        self.gram, self.rank, self.method = gram, rank, method.model_copy(update=brief)
+        self.done: dict[float, Trial] = {}
+        self._states: dict[float, rounds.Progress] = {}
+
+    def __call__(self, epsilon: float) -> Trial:
+        epsilon = float(f"{epsilon:.2g}")
+        if epsilon not in self.done:
+            trial = self.done[epsilon] = self._run(epsilon)
+            outcome = "ρ ≥ 1" if trial.error is None else f"an error of {100 * trial.error:.3g}%"
+            log.info("epsilon: ε = %g gives %s", epsilon, outcome)
+        return self.done[epsilon]
+
+    def _run(self, epsilon: float) -> Trial:
+        nearest = min(self._states, key=lambda other: abs(other - epsilon), default=math.nan)
+        start = rounds.begin(self.columns, self._states.get(nearest))
+        state = rounds.solve_columns(self.matrix, self.columns, self.gram, start, epsilon, self.method)
+        self._states = {other: self._states[other] for other in list(self._states)[-2:]} | {epsilon: state}
+        solution = conclude(state, self.columns, self.gram, epsilon, self.method.alpha)
+        error = None
+        if not solution.warnings:
+            P = np.ascontiguousarray(self.rows @ solution.transform)
+            U = LeftFactor.of(self.factor(P))(P)
+            error = self.error(polish_sample(self.rows, U, refit(U.T @ U, U.T @ self.rows), self.method).V)
+        return Trial(epsilon, error, solution.sparsity, solution.spectral_radius)
+
+    def factor(self, X: Floats) -> Floats:
+        sample = Sample.of(X).compressed(self.rank)
+        errors, factors = run_starts(sample, self.rank, self.method, self.matrix.executor)
+        return factors[best_start(errors)]
+
+    def error(self, V: Floats) -> float:
+        return math.sqrt(misfit(self.rows, LeftFactor.of(V)(self.rows), V).sum() / self.energy)
+
+
+def search_epsilon(
+    matrix: BlockMatrix, columns: Columns, gram: Gram, rank: int, method: Method
+) -> EpsilonChoice:
+    """Search on the row sample. If that is not the whole matrix, search once more with its extreme rows added."""
+    choice = _search(_Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor))
+    if columns.sample_is_whole:
+        return choice
+    # A few extreme rows decide how much an ε lets be subtracted, and a sample lacks most of them.
+    log.info("epsilon: finding the extreme rows")
+    start = rounds.begin(columns)
+    pool = rounds.solve_columns(matrix, columns, gram, start, choice.preference[0], method).pool
+    extremes = pool.values[~np.isin(pool.rows, columns.sample_rows)]
+    return _search(_Trials(columns, extremes, gram, rank, method, matrix.executor))
+
+
+def _search(trials: _Trials) -> EpsilonChoice:
+    """Double ε until the error passes its limit or ρ reaches 1, then bisect."""
+    baseline, zero = trials.error(trials.factor(trials.rows)), trials(0.0)
+    if zero.error is None:
+        return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero], [])
+    variation = strongest_unexplained(trials.rows, trials.rank) / trials.energy
+    limit = math.sqrt((1 + ERROR_SHARE) * zero.error**2 + VARIATION_SHARE * variation)
+
+    def within(trial: Trial, factor: float = 1.0) -> bool:
+        return trial.error is not None and trial.error <= factor * limit
+
+    good, bad = zero, trials(FIRST)
+    while within(bad) and good.epsilon < LAST:
+        step = 4 if bad.sparsity - zero.sparsity <= IDLE_SPARSITY else 2
+        good, bad = bad, trials(min(step * bad.epsilon, LAST))
+    if 0 < good.epsilon < bad.epsilon:
+        for _ in range(BISECTIONS + (bad.epsilon > 3 * good.epsilon)):
+            middle = trials(math.sqrt(good.epsilon * bad.epsilon))
+            good, bad = (middle, bad) if within(middle) else (good, middle)
+        if not within(bad, CLIFF) and within(back := trials(good.epsilon**2 / bad.epsilon)):
+            good = back
+
+    curve = sorted(trials.done.values())
+    lower = [trial.epsilon for trial in reversed(curve) if trial.epsilon <= good.epsilon and within(trial)]
+    if within(bad):
+        reason = "is the largest that is tried"
+    elif bad.error is None:
+        reason = f"stays clear of {bad.epsilon:g}, where ρ(B) reaches 1"
+    else:
+        reason = (
+            f"stays clear of {bad.epsilon:g}, where the error on a sample of the rows rises from "
+            f"{100 * zero.error:.3g}% to {100 * bad.error:.3g}%, past its limit of {100 * limit:.3g}%"
+        )
+    return EpsilonChoice(
+        lower, f"ε = {good.epsilon:g} {reason}.", baseline, limit, curve, _cost_warnings(zero.error, baseline)
+    )
+
+
+def _cost_warnings(error: float, baseline: float) -> list[str]:
+    if error <= max(COSTLY * baseline, NEGLIGIBLE):
+        return []
+    return [
+        f"Even at ε = 0 the preprocessing raises the error from plain NMF's {100 * baseline:.3g}% to "
+        f"{100 * error:.3g}%. On nearly exact data it leaves some columns with only noise, which the rescaling "
+        "then magnifies. Try --alpha 0.99."
+    ]

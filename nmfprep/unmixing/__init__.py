@@ -1,0 +1,1 @@
+"""From a factorisation to the materials' spectra and abundances."""

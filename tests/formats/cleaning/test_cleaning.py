@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats import inspection
+from tests.formats.scenes import BANDS, COUNTS, KEEP, WAVELENGTHS, read, write_envi
+
+
+@pytest.fixture
+def clean(tmp_path):
+    def clean(cube, header=None, **options):
+        return read(write_envi(tmp_path / "a.img", cube, "bip", **header or {}), **options)[1:]
+
+    return clean
+
+
+def changed(index, value, dtype="f4"):
+    cube = COUNTS.astype(dtype)
+    cube[index] = value
+    return cube
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_one_pass_over_blocks_finds_what_two_passes_over_the_whole_would(clean, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(inspection, "BLOCK_VALUES", int(rng.integers(1, 400)))
+    cube = rng.random(COUNTS.shape) - 0.02
+    for _ in range(4):  # bands that are empty in some blocks, in all, or in a few pixels
+        cube[: rng.integers(8), :, rng.integers(BANDS)] = np.nan
+        cube[rng.integers(13), rng.integers(9), rng.integers(BANDS)] = rng.choice([np.inf, -np.inf, -7])
+    cube[:, :, rng.integers(BANDS, size=seed % 3)] = cube[rng.integers(13)] = -7
+    cleaning, valid, values = clean(cube, nodata=-7)
+
+    good = np.isfinite(cube) & (cube != -7)
+    bands = np.flatnonzero(good.any(axis=(0, 1)))
+    expected = cube[good[..., bands].all(axis=2)][:, bands]
+    assert cleaning.bands == bands.tolist() and np.array_equal(values, expected.clip(0))
+    assert (cleaning.valid_pixels, cleaning.negatives) == (valid.sum(), (expected < 0).sum())
+    assert cleaning.mean == pytest.approx(values.mean())
+
+
+@pytest.mark.parametrize(
+    ("fill", "dtype"),
+    [
+        (-9999, "i2"),
+        (-32768, "i2"),
+        (-9999.9, "f4"),
+        (np.finfo("f4").min, "f4"),
+        (np.finfo("f8").min, "f8"),
+        (9.96921e36, "f4"),
+        (65535, "u2"),
+        (-5000, "i2"),
+    ],
+)
+def test_an_undeclared_fill_value_is_refused_with_the_flag_that_cures_it(clean, fill, dtype):
+    cube = changed(~KEEP, fill, dtype)
+    with pytest.raises(InputError, match="--nodata=") as refusal:
+        clean(cube)
+    flag = str(refusal.value).rpartition("=")[2].removesuffix(".")
+    assert np.array_equal(clean(cube, nodata=flag)[1], KEEP)
+
+
+def test_a_rounded_huge_nodata_value_still_matches(clean):
+    cube = changed(~KEEP, np.finfo("f4").min)
+    assert np.array_equal(clean(cube, {"data_ignore_value": "-3.40282e+38"})[1], KEEP)
+
+
+def test_a_nodata_value_that_the_type_cannot_hold_matches_nothing(clean):
+    assert clean(changed((0, 0), 0, "u2"), nodata="-9999,0.5,1e9")[1].all()
+
+
+def test_a_saturated_sample_and_a_negative_outlier_are_data(clean):
+    assert clean(changed((0, 0, 0), 65535, "u2"))[1].all()
+    assert clean(changed((0, 0, 0), -8000))[0].negatives == 1
+
+
+@pytest.mark.parametrize(
+    ("cube", "options", "message"),
+    [
+        (COUNTS * 0, {}, "all zero"),
+        (COUNTS * np.nan, {}, "no pixel left"),
+        (COUNTS - 2000, {}, "largely negative.*--nodata"),
+        (changed((0, 0, 0), -1), {"negatives": "refuse"}, "1 of its 1,872 values"),
+        (COUNTS * 1e304, {}, "too large"),
+        (COUNTS, {"drop_bands": "0-15"}, "no band left"),
+        (COUNTS, {"drop_bands": "16"}, "bands 0 to 15"),
+        (COUNTS, {"drop_wavelengths": "400-500"}, "no wavelengths"),
+        (COUNTS, {"window": "0:14"}, "13 lines and 9 samples"),
+    ],
+)
+def test_unusable_data_is_refused(clean, cube, options, message):
+    with pytest.raises(InputError, match=message):
+        clean(cube, **options)
+
+
+def test_bands_are_dropped_by_index_and_wavelength(clean):
+    header = {"wavelength": WAVELENGTHS / 1000, "wavelength_units": "um"}
+    cleaning = clean(COUNTS, header, drop_bands="0-1, 15", drop_wavelengths="500-550,2000-2100")[0]
+    assert cleaning.dropped == {"bad": [], "asked": [0, 1, 4, 5, 6, 15], "empty": []}
+    with pytest.raises(InputError, match="covers 400 to 775 nm"):
+        clean(COUNTS, header, drop_wavelengths="0.5-0.6")
+
+
+def test_bands_that_cost_most_pixels_are_named(clean):
+    cleaning = clean(changed(np.s_[2:, :, 7:9], np.nan))[0]
+    assert cleaning.valid_pixels == 18 and "--drop-bands 7-8" in cleaning.warnings[0]
+
+
+def test_zero_bands_and_pixels_stay_with_a_note(clean):
+    cube = changed(np.s_[..., 3], 0) * KEEP[..., None]
+    cleaning, _, values = clean(cube)
+    assert values.shape == (117, BANDS) and len(cleaning.notes) == 2
