@@ -1,6 +1,8 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -35,6 +37,24 @@ def test_a_read_only_install_caches_in_the_users_folder_or_does_without(tmp_path
         for _ in range(2)
     ]
     assert [run.strip() for run in runs] == ["0", hits]
+
+
+def test_the_cache_does_not_hide_a_change_to_an_inlined_helper(tmp_path):
+    core = tmp_path / "nmfprep" / "core"
+    core.mkdir(parents=True)
+    (core.parent / "__init__.py").touch()
+    shutil.copy(Path(simd.__file__).with_name("compiled.py"), core)
+    header = "from nmfprep.core.compiled import inner_kernel, kernel\n"
+    (core / "outer.py").write_text(
+        f"{header}from nmfprep.core import helper\n@kernel\ndef run(x): return helper.scaled(x)\nprint(run(1))"
+    )
+
+    def run_with(factor):
+        (core / "helper.py").write_text(f"{header}@inner_kernel\ndef scaled(x): return {factor} * x")
+        line = [sys.executable, "-m", "nmfprep.core.outer"]
+        return int(subprocess.check_output(line, cwd=tmp_path, text=True))
+
+    assert [run_with(2), run_with(30)] == [2, 30]
 
 
 def test_lanes_agree_with_numpy():
