@@ -48,5 +48,5 @@ def _source_digest(file: Path) -> str:
         for module, names in _IMPORT.findall(sources[path].decode()):
             home = _PACKAGE.joinpath(*module.split("."))
             waiting += [home.with_suffix(".py"), *(home / f"{name}.py" for name in re.findall(r"\w+", names))]
-    checks = repr(bool(numba.config.BOUNDSCHECK)).encode()
+    checks = repr(bool(numba.config.BOUNDSCHECK)).encode()  # type: ignore[attr-defined]
     return hashlib.sha256(b"".join([*sources.values(), checks])).hexdigest()[:10]

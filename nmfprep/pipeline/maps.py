@@ -10,7 +10,8 @@ import numpy as np
 from nmfprep.core.blocks import Floats, add
 from nmfprep.factorization.left_factor import LeftFactor
 from nmfprep.pipeline import stage_arrays
-from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
+from nmfprep.pipeline.coordinates import write_coordinates
+from nmfprep.pipeline.ingest import StoredBlocks, Window
 from nmfprep.pipeline.run import Run
 from nmfprep.store.grid import batches
 from nmfprep.store.group import Group
@@ -51,7 +52,7 @@ def write_result(run: Run, group: Group) -> dict[str, Any]:
     small = {"V": left_factor.V if left_factor else None, "endmembers": endmembers}
     rank = len(next(values for values in small.values() if values is not None))
     pixel_dims, band = (("y", "x"), "band") if ingested.is_cube else (("row",), "column")
-    coordinates = _write_coordinates(group, ingested, rank, band)
+    coordinates = write_coordinates(group, ingested, rank, band)
 
     def describe(name: str, dims: tuple[str, ...]) -> dict[str, Any]:
         attributes = {"long_name": _DESCRIPTIONS[name]}
@@ -123,29 +124,3 @@ def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int
     write("residual", np.sqrt(misfit / values.shape[1]))
     energy = float(np.vdot(values, values))
     return misfit.sum(), energy, np.nansum(abundances, axis=0), int((brightness == 0).sum())
-
-
-def _write_coordinates(group: Group, ingested: Ingested, rank: int, band: str) -> dict[str, str]:
-    """Returns the coordinates that are not indexes, each with a dimension of the variables that carry it."""
-    scene, bands = ingested.scene, np.asarray(ingested.cleaning.bands)
-    group.put("material", np.arange(rank), dims=("material",))
-    group.put(band, bands, dims=(band,), attributes={"long_name": "index in the input, from 0"})
-    coordinates = {}
-    units = {"units": scene.wavelength_units} if scene.wavelength_units else {}
-    for name, values in (("wavelength", scene.wavelengths), ("fwhm", scene.fwhm)):
-        if values is not None:
-            group.put(name, np.asarray(values, float)[bands], dims=(band,), attributes=units)
-            coordinates[name] = band
-    if not ingested.is_cube:
-        return coordinates
-    reference = {"crs_wkt": scene.crs} if scene.crs else {}
-    if scene.transform:
-        a, b, c, d, e, f = scene.transform
-        reference["GeoTransform"] = " ".join(repr(float(number)) for number in (c, a, b, f, d, e))
-        if b == d == 0:
-            group.put("y", f + e * (np.arange(ingested.shape[0]) + 0.5), dims=("y",))
-            group.put("x", c + a * (np.arange(ingested.shape[1]) + 0.5), dims=("x",))
-    if reference:
-        group.put("spatial_ref", np.int64(0), dims=(), attributes=reference)
-        coordinates["spatial_ref"] = "y"
-    return coordinates
