@@ -5,7 +5,9 @@ subtracted from the products, and a product of −∞ holds its entry at zero.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +28,15 @@ EXACT = 1e-15  # a squared relative error below this is lost in the round-off of
 REVIVAL_ROWS = 2048
 
 
-class Factors(NamedTuple):
+@dataclass(frozen=True)
+class Factors:
     Ut: Floats  # (r, s)
     V: Floats  # (r, n)
     error: float  # relative, on the sample
+    iterations: int  # how many were run
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.Ut, self.V, self.error))
 
 
 def random_start(X: Sample, rank: int, seed: int, start: int) -> tuple[Floats, Floats]:
@@ -92,11 +99,11 @@ def iterate(X: Sample, Ut: Floats, V: Floats, search: Search, zeros: Flags | Non
         stalled = len(history) > WINDOW and history[-WINDOW - 1] - best <= WINDOW * search.tol * best
         if search.tol and (stalled or best**2 <= EXACT):
             break
-    return Factors(Ut, best_V, best)
+    return Factors(Ut, best_V, best, len(history))
 
 
 def _no_worse(error: float, other: float) -> bool:
-    """Near the minimum, errors differ by round-off alone. If that chose the path, it would move V by its root."""
+    """Treat errors within round-off as equal, so that the result does not depend on the order of summation."""
     return error**2 <= other**2 + 2 * EXACT
 
 

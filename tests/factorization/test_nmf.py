@@ -119,3 +119,13 @@ def test_preprocessing_finds_the_materials_that_plain_nmf_misses():
     exact = rng.dirichlet(np.full(4, 0.2), 1000) @ spectra
     assert match(nmfprep.pre_nmf(exact, 4, starts=3).V, spectra)[2].max() < 0.005
     assert match(nmfprep.nmf(exact, 4, starts=3).V, spectra)[2].max() > 0.05
+
+
+def test_the_iterations_that_were_run_are_counted():
+    X = Sample.of(np.random.default_rng(0).random((40, 12)))
+    start = hals.random_start(X, 3, 0, 0)
+    early = hals.iterate(X, *start, Search(max_iter=5000, tol=1e-4))
+    assert hals.WINDOW < early.iterations < 5000
+    again = hals.iterate(X, *start, Search(max_iter=early.iterations, tol=0))
+    assert again.iterations == early.iterations
+    assert (again.V == early.V).all()
