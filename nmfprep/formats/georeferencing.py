@@ -1,9 +1,10 @@
 """Coordinate systems and transforms. GDAL interprets them, so that maps land where a GIS puts the input."""
 
+import json
 import re
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -99,3 +100,16 @@ def shifted(transform: Transform, line: int, sample: int) -> Transform:
     """The transform of a window that starts at this line and sample."""
     a, b, c, d, e, f = transform
     return (a, b, c + a * sample + b * line, d, e, f + d * sample + e * line)
+
+
+def points_text(points: Sequence[Sequence[float]]) -> str:
+    """Ground control points as GeoJSON, in the form that rioxarray keeps in the attribute ``gcps``."""
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"id": str(number), "info": "", "row": line, "col": sample},
+            "geometry": {"type": "Point", "coordinates": place},
+        }
+        for number, (line, sample, *place) in enumerate(points, 1)
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})

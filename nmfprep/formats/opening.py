@@ -1,7 +1,13 @@
 """Opening any input. Each format's module, and so its library, is imported when that format is met."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from nmfprep.core.errors import InputError
 from nmfprep.formats.cleaning.masks import with_mask
@@ -14,7 +20,7 @@ from nmfprep.formats.readers.recognition import HEAD_BYTES, ZARR_MARKERS, Format
 from nmfprep.formats.source import Source, shape_text
 from nmfprep.options.reading import Reading
 
-__all__ = ["Candidate", "find_inputs", "open_source"]
+__all__ = ["Candidate", "find_inputs", "open_source", "with_options"]
 
 MAX_BANDS = 10**6
 MAX_PIXELS = 2**32
@@ -23,7 +29,12 @@ MAX_VALUES = 10**12
 
 def open_source(location: str, reading: Reading) -> Source:
     """Open a path or URL, with the options applied. Few formats read any values yet."""
-    source = _open(location, reading)
+    return with_options(_open(location, reading), reading)
+
+
+def with_options(source: Source, reading: Reading) -> Source:
+    """Check a source that is open, and apply the options that do not depend on its format."""
+    _check_size(source, source.name)
     if source.shape[2] < 2:
         part = "band" if source.is_cube else "column"
         raise InputError(f"{source.name} has a single {part}, and unmixing needs at least two.")
@@ -53,16 +64,20 @@ def _open(location: str, reading: Reading) -> Source:
             kind = recognise(location, first_bytes(file, HEAD_BYTES))
             with reading_errors(location, kind):
                 source = _open_file(file, kind, reading)
+    _check_size(source, base_name(location))
+    return source
+
+
+def _check_size(source: Source, name: str) -> None:
     lines, samples, bands = source.shape
     size = shape_text(source.shape if source.is_cube else (lines, bands))
     if min(source.shape) < 1:
-        raise InputError(f"{base_name(location)} is empty: {size}.")
+        raise InputError(f"{name} is empty: {size}.")
     if bands > MAX_BANDS or lines * samples > MAX_PIXELS or math.prod(source.shape) > MAX_VALUES:
         raise InputError(
-            f"{base_name(location)} claims to be {size}. The limits are {MAX_PIXELS:,} pixels, "
+            f"{name} claims to be {size}. The limits are {MAX_PIXELS:,} pixels, "
             f"{MAX_BANDS:,} bands and {MAX_VALUES:,} values. Is its header right, and --band-axis?"
         )
-    return source
 
 
 def _open_folder(location: str, reading: Reading) -> Source:
@@ -102,6 +117,10 @@ def _open_file(file: File, kind: Format, reading: Reading) -> Source:
             from nmfprep.formats.readers.envi import open_envi
 
             source = open_envi(file)
+        case Format.SIDECAR:
+            from nmfprep.formats.readers.raster import open_by_header
+
+            source = open_by_header(file)
         case Format.RASTER:
             from nmfprep.formats.readers.raster import open_raster
 
@@ -134,9 +153,21 @@ def _windowed(source: Source, window: list[slice]) -> Source:
     scene = replace(
         scene,
         transform=scene.transform and shifted(scene.transform, ys.start, xs.start),
+        control_points=scene.control_points
+        and tuple(
+            (line - ys.start, sample - xs.start, *place) for line, sample, *place in scene.control_points
+        ),
         row_names=scene.row_names and scene.row_names[ys],
         image_shape=None,
         notes=(*scene.notes, f"Read only {part}."),
     )
     shape = (ys.stop - ys.start, xs.stop - xs.start, bands)
-    return replace(source, shape=shape, origin=(ys.start, xs.start), scene=scene)
+    lookup = source.lookup and partial(_windowed_lookup, source.lookup, ys, xs)
+    return replace(source, shape=shape, origin=(ys.start, xs.start), scene=scene, lookup=lookup)
+
+
+def _windowed_lookup(load: Callable[[], NDArray[Any]], ys: slice, xs: slice) -> NDArray[Any]:
+    table = load()
+    lines, samples = table[0] - ys.start, table[1] - xs.start
+    inside = (lines > 0) & (table[0] <= ys.stop) & (samples > 0) & (table[1] <= xs.stop)
+    return np.where(inside, [lines, samples], 0)

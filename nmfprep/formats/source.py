@@ -1,7 +1,7 @@
 """What every reader returns: a cube that is read a window at a time, and what is known about it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -38,6 +38,9 @@ class Scene:
     band_names: tuple[str, ...] | None = None
     crs: str | None = None  # WKT
     transform: tuple[float, ...] | None = None  # x = a·sample + b·line + c, y = d·sample + e·line + f
+    control_points: tuple[tuple[float, ...], ...] | None = None  # (line, sample, x, y, z) in `crs`
+    lookup_crs: str | None = None  # the map grid of `Source.lookup`
+    lookup_transform: tuple[float, ...] | None = None
     image_shape: tuple[int, int] | None = None  # where each column is an image, in raster order
     row_names: tuple[str, ...] | None = None
     column_names: tuple[str, ...] | None = None
@@ -50,8 +53,17 @@ class Scene:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Self:
-        values: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in record.items()}
-        return cls(**values)
+        return cls(**{name: _frozen(value) for name, value in record.items()})
+
+    def noting(self, *notes: str) -> Self:
+        return replace(self, notes=(*self.notes, *notes))
+
+    def warning(self, *warnings: str) -> Self:
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 @dataclass(frozen=True)
@@ -69,6 +81,9 @@ class Source:
     in_memory: bool = False
     origin: tuple[int, int] = (0, 0)  # the line and sample of the file at which the source starts
     mask: Callable[[slice, slice], Callable[[], Flags]] | None = None  # in the file's coordinates
+    # Loads (2, map lines, map samples): the line and the sample that each cell of a map grid shows,
+    # counted from 1, with 0 where it shows none.
+    lookup: Callable[[], NDArray[Any]] | None = None
 
     @cached_property
     def fingerprint(self) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import with_scaling, with_wavelengths
-from nmfprep.formats.georeferencing import from_map_info
+from nmfprep.formats.georeferencing import crs_wkt, from_map_info
 from nmfprep.formats.locations.files import File, first_bytes, is_file, look_at, size_text
 from nmfprep.formats.locations.urls import base_name, suffix, without_suffix
 from nmfprep.formats.readers.binary import BinaryArray
@@ -40,10 +40,8 @@ def open_envi(given: File) -> Source:
     """Open a pair, given either of its files."""
     is_header = suffix(given.location) == ".hdr"
     header_file = given if is_header else look_at(str(header_of(given.location)))
-    name = base_name(header_file.location)
-    if header_file.size > MAX_HEADER_BYTES:
-        raise InputError(f"{name} is too large to be a header: {size_text(header_file.size)}.")
-    header = parse_header(first_bytes(header_file, header_file.size), name)
+    header = read_header(header_file)
+    name = header.name
     kind = " ".join(header.entries.get("file type", "").lower().split())
     if "tiff" in kind or "meta" in kind or "hdf" in kind:
         raise InputError(
@@ -58,7 +56,7 @@ def open_envi(given: File) -> Source:
         header.integer("samples"),
         header.integer("bands"),
     )
-    stored, interleave = _stored_type(header), _interleave(header, bands)
+    stored, interleave = stored_type(header), _interleave(header, bands)
     dtype, offset = real_dtype(stored, name), header.integer("header offset", 0)
     data = _data_file(header_file.location) if is_header else given
     scene = Scene(
@@ -74,10 +72,8 @@ def open_envi(given: File) -> Source:
         scene = replace(
             scene, format="ENVI spectral library", row_names=names if len(names) == lines else None
         )
-    elif header.entries.get("map info"):
-        keys = ("map info", "projection info", "coordinate system string")
-        crs, transform = from_map_info(*(header.entries.get(key, "") for key in keys))
-        scene = replace(scene, crs=crs, transform=transform)
+    else:
+        scene = with_place(scene, header)
     axes = _AXES[interleave]
     array = BinaryArray(data.location, offset, tuple(shape[axes.index(axis)] for axis in range(3)), stored)
     has_suffix = suffix(data.location)[1:].isalpha()  # a name such as flight_v1.2 has none
@@ -87,13 +83,34 @@ def open_envi(given: File) -> Source:
         dtype=dtype,
         tile=(1, shape[1], 1 if interleave == "bsq" else shape[2]),
         is_cube=not is_library,
-        scene=_values(_bands(scene, header, shape[2]), header, shape[2]),
+        scene=with_values(with_bands(scene, header, shape[2]), header, shape[2]),
         files=(data, header_file),
         read=Transposed(array, axes, 3),
     )
 
 
-def _stored_type(header: Header) -> np.dtype[Any]:
+def read_header(file: File) -> Header:
+    name = base_name(file.location)
+    if file.size > MAX_HEADER_BYTES:
+        raise InputError(f"{name} is too large to be a header: {size_text(file.size)}.")
+    return parse_header(first_bytes(file, file.size), name)
+
+
+def with_place(scene: Scene, header: Header) -> Scene:
+    if header.entries.get("map info"):
+        keys = ("map info", "projection info", "coordinate system string")
+        crs, transform = from_map_info(*(header.entries.get(key, "") for key in keys))
+        return replace(scene, crs=crs, transform=transform)
+    numbers = header.numbers("geo points")  # sample and line from 1, then latitude and longitude
+    if not numbers or len(numbers) % 4 or not np.isfinite(numbers).all():
+        return scene
+    rows = np.reshape(numbers, (-1, 4)).tolist()
+    points = tuple((line - 1, sample - 1, lon, lat, 0.0) for sample, line, lat, lon in rows)
+    scene = replace(scene, control_points=points, crs=crs_wkt("EPSG:4326"))
+    return scene.noting("Took the header's geo points to be on WGS 84.")
+
+
+def stored_type(header: Header) -> np.dtype[Any]:
     code, order = header.integer("data type"), header.integer("byte order", 0)
     if code not in _TYPES:
         raise InputError(f"{header.name} has data type {code}, which is none of ENVI's numeric types.")
@@ -147,7 +164,7 @@ def _check_size(
     return (f"{sizes} The rest is ignored; check the header offset.",) if surplus else ()
 
 
-def _bands(scene: Scene, header: Header, bands: int) -> Scene:
+def with_bands(scene: Scene, header: Header, bands: int) -> Scene:
     def listed(key: str) -> list[str]:
         return header.entries.get(key, "").replace(",", " ").split()
 
@@ -163,7 +180,7 @@ def _bands(scene: Scene, header: Header, bands: int) -> Scene:
     return replace(scene, bad_bands=bad, band_names=names if len(names) == bands else None)
 
 
-def _values(scene: Scene, header: Header, bands: int) -> Scene:
+def with_values(scene: Scene, header: Header, bands: int) -> Scene:
     gains = np.array(header.numbers("data gain values") or [1.0])
     offsets = np.array(header.numbers("data offset values") or [0.0])
     divisor = header.number("reflectance scale factor")

@@ -13,8 +13,18 @@ from rasterio.enums import ColorInterp, MaskFlags
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import with_scaling, with_wavelengths
 from nmfprep.formats.georeferencing import gdal, of_dataset
-from nmfprep.formats.locations.files import File, filesystem, is_file, look_at, open_file, size_text
+from nmfprep.formats.locations.files import (
+    File,
+    filesystem,
+    first_bytes,
+    is_file,
+    look_at,
+    open_file,
+    size_text,
+)
 from nmfprep.formats.locations.urls import base_name, is_url
+from nmfprep.formats.readers.recognition import HEAD_BYTES, raster_of
+from nmfprep.formats.readers.sidecars import with_sidecar
 from nmfprep.formats.readers.tiff import TIFF_SIGNATURES, missing_end
 from nmfprep.formats.source import Raw, Scene, Source, real_dtype
 
@@ -45,6 +55,14 @@ def _opened(location: str) -> Iterator[Any]:
 
 
 def open_raster(file: File) -> Source:
+    return with_sidecar(_open(file))
+
+
+def open_by_header(header: File) -> Source:
+    return open_raster(look_at(str(raster_of(header.location, first_bytes(header, HEAD_BYTES)))))
+
+
+def _open(file: File) -> Source:
     name = base_name(file.location)
     _refuse_truncated(file)
     with _opened(file.location) as dataset:
@@ -64,7 +82,8 @@ def open_raster(file: File) -> Source:
             f"Band {i - 1} is marked as alpha: it masks pixels where it is 0, and is not data."
             for i in alphas
         ]
-        notes += ["Applied the file's own mask."] * has_mask
+        if has_mask:
+            notes.append("Applied the file's own mask.")
         crs, transform = of_dataset(dataset)
         scene = Scene(
             format=dataset.driver.replace("GTiff", "GeoTIFF"),
@@ -73,6 +92,11 @@ def open_raster(file: File) -> Source:
             notes=tuple(notes),
         )
         scene = replace(scene, warnings=_alpha_warnings(dataset, alphas))
+        points, points_crs = dataset.gcps
+        if points and not transform:
+            places = tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
+            scene = replace(scene, control_points=places, crs=points_crs.to_wkt() if points_crs else None)
+            scene = scene.noting(f"The image is placed by {len(points)} ground control points.")
         by_pixel = dataset.profile.get("interleave") != "band"
         return Source(
             name=Path(name).stem,

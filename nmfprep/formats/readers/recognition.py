@@ -1,5 +1,6 @@
 """Which format a file has: by its first bytes where they tell, else by its name and its neighbours."""
 
+import re
 from enum import StrEnum
 
 from nmfprep.core.errors import InputError
@@ -16,6 +17,7 @@ class Format(StrEnum):
     MATLAB = "a MATLAB file"
     MATLAB_HDF5 = "a MATLAB v7.3 file"
     ENVI = "ENVI"
+    SIDECAR = "the header of a raster"
     TABLE = "a table"
     RASTER = "a raster"
 
@@ -23,6 +25,7 @@ class Format(StrEnum):
 HEAD_BYTES = 4096
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 ENVI_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".sli", ".bin", ".cube", ".envi")
+SIDECAR_SUFFIXES = (".tif", ".tiff", ".jp2")  # of the rasters that may have an ENVI header beside them
 PICTURE_SUFFIXES = (".png", ".pgm", ".ppm", ".pbm", ".bmp", ".gif", ".jpg", ".jpeg", ".tif", ".tiff")
 SUFFIXES = {
     ".npy": Format.NPY,
@@ -58,13 +61,32 @@ def recognise(location: str, head: bytes) -> Format:
         raise InputError(
             f"{base_name(location)} is {layout}, which is not supported. Convert it to NetCDF-4."
         )
+    if suffix(location) == ".hdr":
+        return Format.SIDECAR if raster_of(location, head) else Format.ENVI
     if suffix(location) in SUFFIXES:
         return SUFFIXES[suffix(location)]
     if header := header_of(location):
         # ESRI's .bil has a .hdr too, in a language of its own that GDAL reads.
-        is_esri = b"nrows" in first_bytes(look_at(header), HEAD_BYTES).lower().split()
-        return Format.RASTER if is_esri else Format.ENVI
+        return Format.RASTER if is_esri(first_bytes(look_at(header), HEAD_BYTES)) else Format.ENVI
     return Format.RASTER
+
+
+def is_esri(head: bytes) -> bool:
+    return b"nrows" in head.lower().split()
+
+
+def raster_of(header: str, head: bytes) -> str | None:
+    """The file that a header describes, if that is one which GDAL reads and not ENVI's raw data."""
+    stem = without_suffix(header)
+    rasters = [stem + case for ending in SIDECAR_SUFFIXES for case in (ending, ending.upper())]
+    if suffix(stem) in SIDECAR_SUFFIXES:  # scene.tif.hdr
+        return stem if is_file(stem) else None
+    if is_esri(head):
+        return next(filter(is_file, data_names(header)), None)
+    says_so = re.search(rb"file\s+type\s*=.*(tif|jp)", head, re.IGNORECASE)
+    if not says_so and any(map(is_file, data_names(header))):
+        return None
+    return next(filter(is_file, rasters), None)
 
 
 def header_names(data: str) -> list[str]:
