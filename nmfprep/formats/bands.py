@@ -29,15 +29,17 @@ def with_wavelengths(
 ) -> Scene:
     """Add band centres and widths, in nm where ``units`` is a length."""
     units = (units or "").strip()
-    factor = _NANOMETRES_IN.get(units.lower().removesuffix("s"))
+    word = units.lower()
+    factor = _NANOMETRES_IN.get(word.removesuffix("s") if len(word) > 3 else word)  # ms is no plural
     wavelengths = _per_band(centres, bands, factor or 1.0)
     if wavelengths is None:
         warning = f"The file's wavelengths are ignored: they are not {bands} finite numbers, one per band."
         return replace(scene, warnings=(*scene.warnings, warning))
+    stated = None if word in _NO_UNIT else units
     return replace(
         scene,
         wavelengths=wavelengths,
-        wavelength_units="nm" if factor else None if units.lower() in _NO_UNIT else units,
+        wavelength_units="nm" if factor else stated,
         fwhm=None if fwhm is None else _per_band(fwhm, bands, factor or 1.0),
     )
 

@@ -158,6 +158,7 @@ def _windowed(source: Source, window: list[slice]) -> Source:
             (line - ys.start, sample - xs.start, *place) for line, sample, *place in scene.control_points
         ),
         row_names=scene.row_names and scene.row_names[ys],
+        cut_from=(ys.start, xs.start, lines, samples),
         image_shape=None,
         notes=(*scene.notes, f"Read only {part}."),
     )

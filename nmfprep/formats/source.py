@@ -41,6 +41,8 @@ class Scene:
     control_points: tuple[tuple[float, ...], ...] | None = None  # (line, sample, x, y, z) in `crs`
     lookup_crs: str | None = None  # the map grid of `Source.lookup`
     lookup_transform: tuple[float, ...] | None = None
+    # Under --window: its first line and sample, and the lines and samples of the whole input.
+    cut_from: tuple[int, int, int, int] | None = None
     image_shape: tuple[int, int] | None = None  # where each column is an image, in raster order
     row_names: tuple[str, ...] | None = None
     column_names: tuple[str, ...] | None = None

@@ -19,8 +19,12 @@ from nmfprep.options.reading import Reading
 FOLDED_VALUES = 2**22  # read at once from a matrix whose pixels are folded into a cube
 
 
+def matlab_variables(file: File, is_hdf5: bool) -> list[Variable]:
+    return _hdf5_variables(file) if is_hdf5 else _loaded_variables(file)
+
+
 def open_matlab(file: File, reading: Reading, is_hdf5: bool) -> Source:
-    variables = _hdf5_variables(file) if is_hdf5 else _loaded_variables(file)
+    variables = matlab_variables(file, is_hdf5)
     kind = "MATLAB v7.3" if is_hdf5 else "MATLAB"
     matrix, notes = pick_variable(variables, reading.variable, base_name(file.location))
     lines, samples = (_count(variables, matrix.group, name) for name in ("nrow", "ncol"))

@@ -23,12 +23,19 @@ _ZIP_ENTRY = struct.Struct("<26xHH")  # a member's local header, which ends with
 
 
 def open_npy(file: File, reading: Reading) -> Source:
-    with open_file(file.location) as stream:
-        variable = _variable("", stream, file.size, file.location, start=0)
-    return open_container(file.location, "NumPy", [file], [variable], reading)
+    return open_container(file.location, "NumPy", [file], npy_variables(file), reading)
 
 
 def open_npz(file: File, reading: Reading) -> Source:
+    return open_container(file.location, "NumPy archive", [file], npz_variables(file), reading)
+
+
+def npy_variables(file: File) -> list[Variable]:
+    with open_file(file.location) as stream:
+        return [_variable("", stream, file.size, file.location, start=0)]
+
+
+def npz_variables(file: File) -> list[Variable]:
     variables = []
     with open_file(file.location) as stream, zipfile.ZipFile(stream) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
@@ -47,7 +54,7 @@ def open_npz(file: File, reading: Reading) -> Source:
             with archive.open(member) as content:
                 name = member.filename.removesuffix(".npy")
                 variables.append(_variable(name, content, member.file_size, file.location, start))
-    return open_container(file.location, "NumPy archive", [file], variables, reading)
+    return variables
 
 
 def _variable(name: str, stream: IO[bytes], size: int, location: str, start: int | None) -> Variable:

@@ -1,5 +1,6 @@
 """Which format a file has: by its first bytes where they tell, else by its name and its neighbours."""
 
+import codecs
 import re
 from enum import StrEnum
 
@@ -33,7 +34,7 @@ SUFFIXES = {
     ".mat": Format.MATLAB,
     ".hdr": Format.ENVI,
     **dict.fromkeys((".h5", ".hdf5", ".he5", ".nc", ".nc4"), Format.HDF5),
-    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), Format.TABLE),
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".prn", ".dpt", ".xy", ".xye"), Format.TABLE),
     **dict.fromkeys((*PICTURE_SUFFIXES, ".jp2", ".vrt"), Format.RASTER),
 }
 
@@ -42,6 +43,7 @@ _SIGNATURES = {
     b"\x93NUMPY": Format.NPY,
     b"MATLAB 7.3": Format.MATLAB_HDF5,
     b"MATLAB 5.0": Format.MATLAB,
+    b"ENVI ASCII Plot File": Format.TABLE,
     b"CDF\x01": Format.NETCDF3,
     b"CDF\x02": Format.NETCDF3,
 }
@@ -68,6 +70,10 @@ def recognise(location: str, head: bytes) -> Format:
     if header := header_of(location):
         # ESRI's .bil has a .hdr too, in a language of its own that GDAL reads.
         return Format.RASTER if is_esri(first_bytes(look_at(header), HEAD_BYTES)) else Format.ENVI
+    is_text = b"\0" not in head or head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    is_grid = head.lstrip().lower().startswith((b"ncols", b"nrows", b"north:"))  # ESRI's and GRASS's
+    if suffix(location) in (".dat", ".asc") and is_text and not is_grid:
+        return Format.TABLE
     return Format.RASTER
 
 
