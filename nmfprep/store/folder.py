@@ -2,17 +2,23 @@
 
 import errno
 import shutil
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
-from nmfprep.core.errors import InputError, NmfprepError, StoreError
-from nmfprep.formats.locations.urls import is_url
+from nmfprep.core.errors import NmfprepError, StoreError
+from nmfprep.formats.locations.clients import client
+from nmfprep.formats.locations.files import is_file
+from nmfprep.formats.locations.remote import together, wait
+from nmfprep.formats.locations.urls import local_path, suffix
 
 PARTIAL = ".partial"
-REQUESTS_AT_ONCE = 32  # to an object store, where each takes tens of milliseconds
+CONTENT_TYPES = {
+    ".html": "text/html; charset=utf-8",
+    ".htm": "text/html; charset=utf-8",
+    ".json": "application/json",
+}
 
 
 @contextmanager
@@ -70,72 +76,39 @@ class LocalFolder:
 
 class RemoteFolder:
     def __init__(self, location: str) -> None:
-        import fsspec
-
-        self.location = location
-        try:
-            self.fs, root = fsspec.url_to_fs(location, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"{location} cannot be opened: {error}") from None
-        self.root = root.rstrip("/")
+        self.location, self._client = location, client(location)
 
     def is_file(self) -> bool:
-        return bool(self.fs.isfile(self.root))
+        return is_file(self.location)
 
     def names(self, path: str = "") -> list[str]:
-        folder = f"{self.root}/{path}".rstrip("/")
-        try:
-            entries = self.fs.ls(folder, detail=False)
-        except FileNotFoundError:
-            return []
-        return sorted(name for entry in entries if (name := entry[len(folder) :].strip("/")))
+        return wait(self._client.names(path.strip("/")))
 
     def read(self, path: str) -> bytes | None:
         try:
-            return self.fs.cat_file(f"{self.root}/{path}")
+            return wait(self._client.read(path))
         except FileNotFoundError:
             return None
 
-    def write(self, path: str, data: bytes, **options: Any) -> None:
-        """All or nothing, as every object store's PUT is."""
-        self.fs.pipe_file(f"{self.root}/{path}", data, **options)
+    def write(self, path: str, data: bytes, mode: Literal["overwrite", "create"] = "overwrite") -> None:
+        """All or nothing. The type lets a browser show a report, where it would otherwise save it."""
+        content_type = CONTENT_TYPES.get(suffix(path), "")
+        wait(self._client.write(path, data, only_new=mode == "create", content_type=content_type))
 
     def remove(self, path: str) -> None:
-        def remove_file(file: str) -> None:
-            with suppress(FileNotFoundError):
-                self.fs.rm_file(file)
-
-        # File by file, since `rm` would read a * or [ in the user's URL as a pattern.
-        _each(remove_file, self.fs.find(f"{self.root}/{path}".rstrip("/")))
+        wait(self._client.delete_tree(path))
 
     def move_group(self, source: str, target: str) -> None:
         """There is no rename. Copy, with the group's own metadata last so that it cannot open early."""
-        source = f"{self.root}/{source}"
-        last = f"{source}/zarr.json"
 
-        def copy(file: str) -> None:
-            self.fs.cp_file(file, f"{self.root}/{target}{file[len(source) :]}")
+        async def copy(name: str) -> None:
+            await self._client.copy(f"{source}/{name}", f"{target}/{name}")
 
-        _each(copy, (file for file in self.fs.find(source) if file != last))
-        copy(last)
-
-
-def _each(request: Callable[[str], None], files: Iterable[str]) -> None:
-    pool = ThreadPoolExecutor(REQUESTS_AT_ONCE)
-    try:
-        list(pool.map(request, files))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        wait(together(copy, wait(self._client.files(source)).keys() - {"zarr.json"}))
+        wait(copy("zarr.json"))
 
 
 Folder = LocalFolder | RemoteFolder
-
-
-def local_path(location: str) -> str | None:
-    """The path, if the location is on this machine's file system."""
-    if location.startswith("file://"):
-        return location.removeprefix("file://")
-    return None if is_url(location) else location
 
 
 def open_folder(location: str) -> Folder:

@@ -7,15 +7,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import IO, Any, NamedTuple
-
-import fsspec
+from typing import IO, Any, NamedTuple, cast
 
 from nmfprep.core.errors import InputError, NmfprepError
-from nmfprep.formats.locations.urls import base_name, is_url
+from nmfprep.formats.locations.clients import client
+from nmfprep.formats.locations.remote import Client, NoListingError, Range, together, wait
+from nmfprep.formats.locations.streams import RemoteStream
+from nmfprep.formats.locations.urls import base_name, below, is_remote, local_path
 
 HASHED_BYTES = 64 * 2**20  # inputs up to this size are fingerprinted by content
 LOADED_BYTES = 4 * 10**9  # the most that is taken from a format that cannot be read in parts
+
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")
 _LASTING_ERRORS = (None, errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.EINVAL)
@@ -29,19 +32,13 @@ class File(NamedTuple):
     modified: float  # seconds since the epoch
     version: str  # changes with the content: the ETag, or the time in nanoseconds
     relative: str = ""  # its path below the folder that was listed
+    change: str = ""  # changes even under `cp -p`: ctime and inode, or the ETag; empty if a server gives none
 
 
 def filesystem(location: str) -> tuple[Any, str]:
     """The fsspec file system of a location, and the path in it."""
-    if not is_url(location):
-        return fsspec.filesystem("file"), location
-    try:
-        # A cached listing would hide the files that arrive in an inbox, and the ones that change.
-        system, path = fsspec.core.url_to_fs(location)
-        system.invalidate_cache()
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{location} cannot be opened: {error}") from None
-    return system, path
+    place = client(location if is_remote(location) else f"file://{local_path(location)}")
+    return place.system, place.path
 
 
 @contextmanager
@@ -53,6 +50,9 @@ def reading_errors(location: str, kind: str) -> Iterator[None]:
         raise
     except FileNotFoundError:
         raise InputError(f"{location} does not exist.") from None
+    except PermissionError as error:
+        doubt = ", or it does not exist" if is_remote(location) else ""
+        raise InputError(f"{location} may not be read{doubt}: {error.strerror or error}.") from error
     except Exception as error:
         if (
             isinstance(error, ConnectionError | TimeoutError)
@@ -64,61 +64,116 @@ def reading_errors(location: str, kind: str) -> Iterator[None]:
         raise InputError(f"{base_name(location)} cannot be read as {kind}: {cause}.") from error
 
 
-def open_file(location: str, **remote_options: Any) -> IO[bytes]:
-    if not is_url(location):
-        return Path(location).open("rb")
-    system, path = filesystem(location)
-    return system.open(path, "rb", **remote_options)
+def open_file(location: str, **_: Any) -> IO[bytes]:
+    """A stream to use in a ``with`` statement, which lets no library hide a failed request."""
+    if (path := local_path(location)) is not None:
+        return Path(path).open("rb")
+    return cast(IO[bytes], RemoteStream(location, look_at(location).size))
+
+
+def read_ranges(location: str, ranges: Sequence[Range]) -> list[bytes]:
+    """The bytes from each start up to its stop, or up to the end of the file."""
+    if (path := local_path(location)) is None:
+        return wait(client(location).read_ranges(ranges))
+    parts = []
+    with Path(path).open("rb") as stream:
+        for start, stop in ranges:
+            stream.seek(start)
+            parts.append(stream.read(stop - start))
+    return parts
 
 
 def first_bytes(file: File, count: int) -> bytes:
-    system, path = filesystem(file.location)
-    return system.cat_file(path, start=0, end=min(count, file.size)) if file.size else b""
+    return read_ranges(file.location, [(0, min(count, file.size))])[0] if file.size and count else b""
 
 
 def is_file(location: str) -> bool:
-    system, path = filesystem(location)
-    return system.isfile(path)
+    """False only if the file is known to be absent. An outage is an error."""
+    return find_file(location) is not None
+
+
+def find_file(location: str) -> File | None:
+    path = local_path(location)
+    try:
+        return look_at(location) if path is None or Path(path).is_file() else None
+    except (FileNotFoundError, IsADirectoryError, PermissionError):
+        return None  # A bucket that may not be listed answers "forbidden" for a file that it lacks.
+    except OSError as error:
+        if error.errno == errno.ENAMETOOLONG:
+            return None
+        raise
 
 
 def is_folder(location: str) -> bool:
-    system, path = filesystem(location)
-    return system.isdir(path) and not system.isfile(path)
+    if (path := local_path(location)) is not None:
+        return Path(path).is_dir()
+    if is_file(location):
+        return False
+    try:
+        return wait(client(location).is_folder())
+    except (PermissionError, NoListingError):
+        return any(is_file(below(location, marker)) for marker in ZARR_MARKERS)
 
 
 def look_at(location: str) -> File:
-    if not is_url(location):
-        status = Path(location).stat()
-        return File(location, status.st_size, status.st_mtime, str(status.st_mtime_ns))
-    system, path = filesystem(location)
-    return _remote_file(location, system.info(path))
+    if (path := local_path(location)) is None:
+        return remote_file(location, wait(client(location).info()))
+    status = Path(path).stat()
+    change = f"{status.st_ctime_ns} {status.st_ino}"
+    return File(location, status.st_size, status.st_mtime, str(status.st_mtime_ns), change=change)
 
 
-def _remote_file(location: str, info: dict[str, Any]) -> File:
+def look_again(files: Sequence[File]) -> list[File]:
+    """The same files as they are now. One that is gone raises `FileNotFoundError`."""
+
+    async def ask(place: Client) -> File:
+        return remote_file(place.location, await place.info())
+
+    places = [client(file.location) for file in files if is_remote(file.location)]
+    answers = iter(wait(together(ask, places)) if places else [])
+    now = (next(answers) if is_remote(file.location) else look_at(file.location) for file in files)
+    return [new._replace(relative=old.relative) for old, new in zip(files, now, strict=True)]
+
+
+def remote_file(location: str, info: dict[str, Any], relative: str = "") -> File:
+    """A file, from what fsspec says about it."""
     times = (info.get(key) for key in ("LastModified", "last_modified", "mtime", "created"))
     time = next((time for time in times if time), 0.0)
     if isinstance(time, str):
         time = datetime.fromisoformat(time)
     modified = time.timestamp() if isinstance(time, datetime) else float(time)
-    return File(location, info["size"], modified, str(info.get("ETag") or info.get("etag") or modified))
+    version = str(info.get("ETag") or info.get("etag") or modified)
+    change = info.get("change", "" if version == "0.0" else version)
+    return File(location, info["size"], modified, version, relative, change)
 
 
 def files_under(folder: str) -> list[File]:
     """Every file below a folder, sorted by path."""
+    if (root := local_path(folder)) is None:
+        listing = wait(client(folder).files()).items()
+        # Object stores mark folders with empty objects.
+        named = ((name, info) for name, info in listing if name and not name.endswith("/"))
+        return sorted(remote_file(below(folder, name), info, name) for name, info in named)
     found = []
-    if is_url(folder):
-        system, root = filesystem(folder)
-        for path, info in system.find(root, detail=True).items():
-            relative = path[len(root) :].lstrip("/")
-            if relative and not relative.endswith("/"):  # object stores mark folders with empty objects
-                file = _remote_file(f"{folder.rstrip('/')}/{relative}", info)
-                found.append(file._replace(relative=relative))
-    else:
-        for parent, _, names in os.walk(folder):
-            for path in (Path(parent, name) for name in names):
-                with suppress(FileNotFoundError):  # renamed since the listing, as uploads are
-                    found.append(look_at(str(path))._replace(relative=path.relative_to(folder).as_posix()))
+    for parent, _, names in os.walk(root, onerror=_raise_if_passing):
+        for path in (Path(parent, name) for name in names):
+            with suppress(FileNotFoundError):  # renamed since the listing, as uploads are
+                found.append(look_at(str(path))._replace(relative=path.relative_to(root).as_posix()))
     return sorted(found)
+
+
+def _raise_if_passing(error: OSError) -> None:
+    """Otherwise a fault of a network file system would look like an empty folder."""
+    if error.errno not in _LASTING_ERRORS:
+        raise error
+
+
+def change_stamp(files: Sequence[File]) -> str | None:
+    """Like `stamp`, but a copy that keeps sizes and times changes it too. None if there is no telling."""
+    if not all(file.change for file in files):
+        return None
+    listing = [(file.relative, file.size, file.version, file.change) for file in files]
+    return hashlib.sha256(repr(listing).encode()).hexdigest()
 
 
 def stamp(files: Sequence[File]) -> str:

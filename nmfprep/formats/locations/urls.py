@@ -1,8 +1,12 @@
-"""Locations: a local path, or a URL that fsspec understands."""
+"""Locations: a local path, or a URL that fsspec understands.
+
+No character makes a pattern. Only on the web do two have a meaning: ? starts the query, and % an escape.
+"""
 
 import os
 import re
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 from nmfprep.core.errors import InputError
 
@@ -11,10 +15,31 @@ _USER_INFO = re.compile(r"://[^/@:]*:(?!\d+/)[^@]*@|https?://[^/@]+@", re.IGNORE
 _SIGNED_QUERY = re.compile(
     r"[?&](?:sig|[^=&]*(?:signature|credential|token|secret|passw|key|auth)[^=&]*)=", re.IGNORECASE
 )
+_ARCHIVE = re.compile(r"(zip|tar|libarchive)://")
 
 
 def is_url(location: str) -> bool:
     return re.match(r"[A-Za-z][\w+.:-]+://", location) is not None
+
+
+def is_web(location: str) -> bool:
+    return location.startswith(("http://", "https://"))
+
+
+def is_chain(location: str) -> bool:
+    """Whether :: joins two file systems, as in simplecache::s3://a/b or zip://b::s3://a/c.zip."""
+    return is_url(location) and ("::" in location.partition("://")[0] or bool(_ARCHIVE.match(location)))
+
+
+def local_path(location: str) -> str | None:
+    """The path, if the location is on this machine's file system."""
+    if location.startswith("file://"):
+        return str(Path(location.removeprefix("file://")).expanduser())
+    return None if is_url(location) else location
+
+
+def is_remote(location: str) -> bool:
+    return local_path(location) is None
 
 
 def absolute(location: str | os.PathLike[str]) -> str:
@@ -35,7 +60,10 @@ def refuse_credentials(location: str | os.PathLike[str]) -> None:
 
 def base_name(location: str) -> str:
     """The last part of the path."""
-    return location.rstrip("/").rpartition("/")[2] if is_url(location) else Path(location).name
+    if not is_url(location):
+        return Path(location).name
+    name = _split(location)[0].rstrip("/").rpartition("/")[2]
+    return unquote(name) if is_web(location) else name
 
 
 def suffix(location: str) -> str:
@@ -44,4 +72,31 @@ def suffix(location: str) -> str:
 
 
 def without_suffix(location: str) -> str:
-    return location[: len(location) - len(suffix(location))]
+    """The location up to its extension."""
+    path = _split(location)[0]
+    return path[: len(path) - len(suffix(location))]
+
+
+def below(folder: str, relative: str) -> str:
+    """The location of a file in a folder, or of the folder itself if ``relative`` is empty."""
+    if not relative:
+        return folder
+    path, rest = _split(folder)
+    return f"{path.removesuffix('/')}/{quote(relative) if is_web(folder) else relative}{rest}"
+
+
+def beside(location: str, relative: str) -> str:
+    """The location of a file, given its path from the folder that holds ``location``."""
+    path, rest = _split(location)
+    folder, slash, _ = path.rpartition("/")
+    while relative.startswith("../") and "/" in folder.rpartition("://")[2]:
+        folder, relative = folder.rpartition("/")[0], relative.removeprefix("../")
+    return f"{folder}{slash}{quote(relative) if is_web(location) else relative}{rest}"
+
+
+def _split(location: str) -> tuple[str, str]:
+    """The part that ends in the file's name, and what follows it: a query, or the archive that holds it."""
+    if not (is_web(location) or _ARCHIVE.match(location)):
+        return location, ""
+    path, mark, rest = location.partition("?" if is_web(location) else "::")
+    return path, mark + rest

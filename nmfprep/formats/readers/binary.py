@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nmfprep.core.errors import InputError
-from nmfprep.formats.locations.files import filesystem
+from nmfprep.formats.locations.files import read_ranges
+from nmfprep.formats.locations.ranges import longest_request
+from nmfprep.formats.locations.urls import is_remote
 
 PIECE_BYTES = 2**21  # the longest range in one request
-SHORT_BYTES = 2**16  # a range this short costs no more than a shorter one
+SHORT_BYTES = 2**16  # on a disk, a range this short costs no more than a shorter one
 MOST_WASTE = 4  # a longer range may be this many times the bytes wanted from it
-PIECES_AT_ONCE = 16  # requested together, which an object store serves in parallel
+BATCH_BYTES = 2**25  # requested together, which an object store serves in parallel
 
 Index = tuple[slice, ...]
 
@@ -28,18 +31,13 @@ class BinaryArray:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     fortran: bool = False
+    record_bytes: int | None = None  # the step along the first axis, where other data lies in between
 
     def __call__(self, index: Index) -> NDArray[Any]:
         result = np.empty([s.stop - s.start for s in index], self.dtype, order="F" if self.fortran else "C")
-        system, path = filesystem(self.location)
-        pieces = list(self._pieces(index)) if result.size else []
-        for first in range(0, len(pieces), PIECES_AT_ONCE):
-            batch = pieces[first : first + PIECES_AT_ONCE]
-            starts, stops = zip(*map(self._byte_range, batch), strict=True)
-            buffers = system.cat_ranges([path] * len(batch), list(starts), list(stops))
-            for piece, buffer, start, stop in zip(batch, buffers, starts, stops, strict=True):
-                if isinstance(buffer, Exception):
-                    raise buffer
+        for batch in self._batches(index) if result.size else []:
+            buffers = read_ranges(self.location, list(batch))
+            for ((start, stop), piece), buffer in zip(batch.items(), buffers, strict=True):
                 if len(buffer) != stop - start:
                     raise InputError(f"{self.location} has changed its size since it was opened.")
                 place = (
@@ -49,10 +47,11 @@ class BinaryArray:
                 target[...] = np.ndarray(target.shape, self.dtype, buffer, strides=self._strides)
         return result
 
-    @property
+    @cached_property
     def _strides(self) -> list[int]:
         faster = (self.shape[:i] if self.fortran else self.shape[i + 1 :] for i in range(len(self.shape)))
-        return [self.dtype.itemsize * math.prod(sizes) for sizes in faster]
+        strides = [self.dtype.itemsize * math.prod(sizes) for sizes in faster]
+        return [self.record_bytes, *strides[1:]] if self.record_bytes else strides
 
     def _byte_range(self, index: Index) -> tuple[int, int]:
         steps = list(zip(index, self._strides, strict=True))
@@ -60,17 +59,38 @@ class BinaryArray:
         last = sum((part.stop - 1) * stride for part, stride in steps)
         return self.offset + first, self.offset + last + self.dtype.itemsize
 
-    def _pieces(self, index: Index) -> Iterator[Index]:
+    def _batches(self, index: Index) -> Iterator[dict[tuple[int, int], Index]]:
+        """The pieces of a window, by their byte ranges."""
+        batch, size = {}, 0
+        for piece in self._pieces(index, self._run_bytes(index) if is_remote(self.location) else None):
+            start, stop = self._byte_range(piece)
+            batch[start, stop] = piece
+            size += stop - start
+            if size >= BATCH_BYTES:
+                yield batch
+                batch, size = {}, 0
+        yield batch
+
+    def _run_bytes(self, index: Index) -> int:
+        """The length of the stretches in which the window's values lie without a gap."""
+        run = self.dtype.itemsize
+        for stride, length in sorted(zip(self._strides, (p.stop - p.start for p in index), strict=True)):
+            if stride == run:
+                run *= length
+        return run
+
+    def _pieces(self, index: Index, remote_run: int | None) -> Iterator[Index]:
         """Halve a window along its slowest axis until each part is worth reading as one range."""
         start, stop = self._byte_range(index)
         wanted = self.dtype.itemsize * math.prod(part.stop - part.start for part in index)
-        if stop - start <= min(PIECE_BYTES, max(SHORT_BYTES, MOST_WASTE * wanted)):
+        longest = longest_request(wanted, remote_run) if remote_run else max(SHORT_BYTES, MOST_WASTE * wanted)
+        if stop - start <= min(PIECE_BYTES, longest):
             yield index
             return
         axis = [i for i, part in enumerate(index) if part.stop - part.start > 1][-1 if self.fortran else 0]
         middle = (index[axis].start + index[axis].stop) // 2
         for half in (slice(index[axis].start, middle), slice(middle, index[axis].stop)):
-            yield from self._pieces((*index[:axis], half, *index[axis + 1 :]))
+            yield from self._pieces((*index[:axis], half, *index[axis + 1 :]), remote_run)
 
 
 def contiguous_tile(shape: tuple[int, ...], fortran: bool = False) -> tuple[int, ...]:

@@ -1,0 +1,178 @@
+"""Requests to any file system of fsspec's. Every one is retried, and takes its path literally.
+
+fsspec's `rm`, `cat` and `copy` read a path as a pattern, and its `isfile` and `exists` answer "no" during
+an outage. So none of them is used. Requests run on fsspec's event loop, where a signal need not wait for them.
+"""
+
+import asyncio
+import threading
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+from fsspec.asyn import AsyncFileSystem, get_loop
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.retries import retried
+
+REQUESTS_AT_ONCE = 32  # to an object store, where each takes tens of milliseconds
+
+Range = tuple[int, int]
+Info = dict[str, Any]
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+_ONE_AT_A_TIME = threading.Lock()  # for file systems with a single connection, such as FTP's
+
+
+class NoListingError(InputError):
+    """The files of a folder cannot be listed."""
+
+
+class Span(NamedTuple):
+    """Bytes of a file, and where they start."""
+
+    start: int
+    data: bytes
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.data)
+
+    def part(self, start: int, stop: int) -> bytes:
+        return self.data[start - self.start : stop - self.start]
+
+
+def submit(request: Coroutine[Any, Any, T]) -> Future[T]:
+    return asyncio.run_coroutine_threadsafe(request, get_loop())
+
+
+def wait(request: Coroutine[Any, Any, T]) -> T:
+    future = submit(request)
+    try:
+        return future.result()
+    finally:
+        future.cancel()  # after Ctrl-C
+
+
+async def together(request: Callable[[Item], Awaitable[T]], items: Iterable[Item]) -> list[T]:
+    """Make a request for each item, several at once. The first failure ends them all."""
+    queue, results = enumerate(items), {}
+
+    async def work() -> None:
+        for index, item in queue:
+            results[index] = await request(item)
+
+    workers = [asyncio.create_task(work()) for _ in range(REQUESTS_AT_ONCE)]
+    try:
+        await asyncio.gather(*workers)
+    finally:
+        for worker in workers:
+            worker.cancel()
+    return [results[index] for index in range(len(results))]
+
+
+class Client:
+    """A remote file or folder. A ``key`` is a path below it, and the empty key is the place itself."""
+
+    def __init__(self, location: str, system: Any, path: str) -> None:
+        self.location, self.system, self.path = location, system, path
+
+    def path_of(self, key: str) -> str:
+        return "/".join(filter(None, [self.path.rstrip("/"), key]))
+
+    async def call(self, method: str, *args: Any, **options: Any) -> Any:
+        """Call a method of the file system."""
+        # Not isinstance: a caching file system claims to be of its target's class.
+        if issubclass(type(self.system), AsyncFileSystem):
+            return await retried(self.location, partial(getattr(self.system, f"_{method}"), *args, **options))
+
+        def blocking() -> Any:
+            with _ONE_AT_A_TIME:
+                return getattr(self.system, method)(*args, **options)
+
+        return await retried(self.location, partial(asyncio.to_thread, blocking))
+
+    async def info(self, key: str = "") -> Info:
+        """What is known about a file. Anything else raises `FileNotFoundError` or `IsADirectoryError`."""
+        info = await self.call("info", self.path_of(key))
+        if info["type"] == "directory":
+            raise IsADirectoryError(f"{self.location} is a folder")
+        return info
+
+    async def is_folder(self) -> bool:
+        try:
+            return (await self.call("info", self.path))["type"] == "directory"
+        except FileNotFoundError:
+            return False
+
+    async def read(self, key: str = "", start: int | None = None, stop: int | None = None) -> bytes:
+        """A file, or a part of it. A negative ``start`` counts from its end."""
+        return await self.call("cat_file", self.path_of(key), start=start, end=stop)
+
+    async def span(self, start: int, stop: int) -> Span:
+        """A part of the file, and whatever else the server sends with it."""
+        return Span(start, await self.read("", start, stop))
+
+    async def read_ranges(self, ranges: Sequence[Range]) -> list[bytes]:
+        """The last range goes alone, in case the server answers with the whole file."""
+        if not ranges:
+            return []
+        last = await self.span(*ranges[-1])
+
+        async def read(part: Range) -> bytes:
+            is_held = last.start <= part[0] and part[1] <= last.stop
+            return last.part(*part) if is_held else await self.read("", *part)
+
+        return [*await together(read, ranges[:-1]), last.part(*ranges[-1])]
+
+    async def files(self, key: str = "") -> dict[str, Info]:
+        """Every file below a folder, by its path from there."""
+        root = self.path_of(key)
+        found = await self.call("find", root, detail=True)
+        return {path[len(root) :].lstrip("/"): info for path, info in found.items() if path != root}
+
+    async def names(self, key: str = "") -> list[str]:
+        """The files and folders directly in a folder."""
+        root = self.path_of(key)
+        try:
+            entries = await self.call("ls", root, detail=False)
+        except FileNotFoundError:
+            return []
+        return sorted(name for entry in entries if (name := entry[len(root) :].strip("/")))
+
+    async def write(self, key: str, data: bytes, *, only_new: bool = False, content_type: str = "") -> None:
+        """All or nothing, as every object store's PUT is."""
+        options = self.type_options(content_type) if content_type else {}
+        if only_new:
+            options["mode"] = "create"
+        try:
+            await self.call("pipe_file", self.path_of(key), data, **options)
+        except FileExistsError:
+            if await self.read(key) != data:  # else an attempt went through, and only its answer was lost
+                raise
+
+    def type_options(self, content_type: str) -> dict[str, str]:
+        """How this file system is told a file's type."""
+        return {"content_type": content_type} if "gcs" in self.system.protocol else {}
+
+    async def copy(self, source: str, target: str) -> None:
+        await self.call("cp_file", self.path_of(source), self.path_of(target))
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        """Delete those of these files that exist."""
+
+        async def delete(key: str) -> None:
+            with suppress(FileNotFoundError, IsADirectoryError):
+                await self.call("rm_file", self.path_of(key))
+
+        await together(delete, keys)
+
+    async def delete_tree(self, key: str) -> None:
+        """Delete a file, or a folder with all that is in it."""
+        folder = key.rstrip("/")
+        keys = [f"{folder}/{name}" if folder else name for name in await self.files(folder)]
+        if keys or folder == key:
+            await self.delete(keys or [key])

@@ -1,0 +1,105 @@
+"""S3, where plain requests need fewer round trips and fewer permissions than s3fs's general ones."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import fsspec
+
+from nmfprep.formats.locations import retries
+from nmfprep.formats.locations.remote import REQUESTS_AT_ONCE, Client, Info, NoListingError, together
+
+DELETES_AT_ONCE = 1000  # the most that one request may name
+
+
+def s3_options() -> dict[str, Any]:
+    """Settings for s3fs, under the user's own. Its client must not repeat each of our attempts five times."""
+    ours = {
+        "retries": {"total_max_attempts": 1},
+        "read_timeout": retries.SILENCE_SECONDS,
+        "max_pool_connections": REQUESTS_AT_ONCE,
+    }
+    theirs = {}
+    for protocol in ("s3", "s3a"):
+        theirs.update(fsspec.config.conf.get(protocol, {}).get("config_kwargs", {}))
+    # With a higher concurrency, s3fs asks for the size of every object before it reads it.
+    return {"config_kwargs": ours | theirs, "max_concurrency": 1}
+
+
+class S3Client(Client):
+    def __init__(self, location: str, system: Any, path: str) -> None:
+        super().__init__(location, system, path)
+        system.retries = 1
+        self.bucket, self.root, self.version = system.split_path(path)
+
+    def _key(self, key: str) -> str:
+        return "/".join(filter(None, [self.root, key]))
+
+    async def _request(self, operation: str, **arguments: Any) -> Any:
+        system = self.system
+        return await self.call(
+            "call_s3", operation, system.kwargs, system.req_kw, Bucket=self.bucket, **arguments
+        )
+
+    async def _pages(self, key: str, **arguments: Any) -> AsyncIterator[tuple[dict[str, Info], list[str]]]:
+        """The files and folders of each page of a listing. A fault repeats one page, not all."""
+        prefix = f"{self._key(key)}/".removeprefix("/")
+        while True:
+            try:
+                page = await self._request("list_objects_v2", Prefix=prefix, **arguments)
+            except PermissionError as error:
+                raise NoListingError(
+                    f"{self.location} may not be listed: {str(error).rstrip('.')}. A zarr store, a folder "
+                    "of images, an inbox and an output need the permission s3:ListBucket."
+                ) from error
+            files = {e["Key"].removeprefix(prefix): e | {"size": e["Size"]} for e in page.get("Contents", [])}
+            yield files, [entry["Prefix"].removeprefix(prefix) for entry in page.get("CommonPrefixes", [])]
+            if not page.get("IsTruncated"):
+                return
+            arguments["ContinuationToken"] = page["NextContinuationToken"]
+
+    async def info(self, key: str = "") -> Info:
+        if not self._key(key):
+            raise IsADirectoryError(f"{self.location} is a bucket")
+        version = {"VersionId": self.version} if self.version else {}
+        reply = await self._request("head_object", Key=self._key(key), **version)
+        return reply | {"size": reply["ContentLength"]}
+
+    async def is_folder(self) -> bool:
+        with suppress(FileNotFoundError):
+            async for files, _ in self._pages("", MaxKeys=1):
+                if files:
+                    return True
+        return False
+
+    async def files(self, key: str = "") -> dict[str, Info]:
+        return {name: info async for files, _ in self._pages(key) for name, info in files.items()}
+
+    async def names(self, key: str = "") -> list[str]:
+        names = set()
+        with suppress(FileNotFoundError):
+            async for files, folders in self._pages(key, Delimiter="/"):
+                names |= {name.strip("/") for name in (*files, *folders)}
+        return sorted(names - {""})
+
+    def type_options(self, content_type: str) -> dict[str, str]:
+        return {"ContentType": content_type}
+
+    async def delete(self, keys: Sequence[str]) -> None:
+        one_by_one = super().delete
+
+        async def delete(batch: Sequence[str]) -> None:
+            objects = [{"Key": self._key(key)} for key in batch]
+            # Some servers lack this request. Single ones also say why an object could not be deleted.
+            with suppress(OSError):
+                reply = await self._request("delete_objects", Delete={"Objects": objects, "Quiet": True})
+                if not reply.get("Errors"):
+                    return
+            await one_by_one(batch)
+
+        if len(keys) == 1:
+            await one_by_one(keys)
+        else:
+            await together(
+                delete, (keys[i : i + DELETES_AT_ONCE] for i in range(0, len(keys), DELETES_AT_ONCE))
+            )
