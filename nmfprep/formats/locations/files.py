@@ -6,12 +6,13 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
 from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.formats.locations.clients import client
-from nmfprep.formats.locations.remote import Client, NoListingError, Range, together, wait
+from nmfprep.formats.locations.remote import Client, NoListingError, Range, Skip, together, wait
 from nmfprep.formats.locations.streams import RemoteStream
 from nmfprep.formats.locations.urls import base_name, below, is_remote, local_path
 
@@ -147,15 +148,18 @@ def remote_file(location: str, info: dict[str, Any], relative: str = "") -> File
     return File(location, info["size"], modified, version, relative, change)
 
 
-def files_under(folder: str) -> list[File]:
-    """Every file below a folder, sorted by path."""
+def files_under(folder: str, skip: Skip | None = None) -> list[File]:
+    """Every file below a folder, sorted by path. ``skip`` is asked about each subfolder's relative path."""
     if (root := local_path(folder)) is None:
-        listing = wait(client(folder).files()).items()
+        listing = wait(client(folder).files("", skip and cache(skip))).items()
         # Object stores mark folders with empty objects.
         named = ((name, info) for name, info in listing if name and not name.endswith("/"))
         return sorted(remote_file(below(folder, name), info, name) for name, info in named)
     found = []
-    for parent, _, names in os.walk(root, onerror=_raise_if_passing):
+    for parent, folders, names in os.walk(root, onerror=_raise_if_passing):
+        if skip:
+            inside = Path(parent).relative_to(root)
+            folders[:] = [name for name in folders if not skip((inside / name).as_posix())]
         for path in (Path(parent, name) for name in names):
             with suppress(FileNotFoundError):  # renamed since the listing, as uploads are
                 found.append(look_at(str(path))._replace(relative=path.relative_to(root).as_posix()))

@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
 from fsspec.asyn import AsyncFileSystem, get_loop
@@ -21,6 +22,7 @@ REQUESTS_AT_ONCE = 32  # to an object store, where each takes tens of millisecon
 
 Range = tuple[int, int]
 Info = dict[str, Any]
+Skip = Callable[[str], bool]  # given the relative path of a subfolder
 T = TypeVar("T")
 Item = TypeVar("Item")
 
@@ -72,6 +74,13 @@ async def together(request: Callable[[Item], Awaitable[T]], items: Iterable[Item
         for worker in workers:
             worker.cancel()
     return [results[index] for index in range(len(results))]
+
+
+def skipped_folder(file: str, skip: Skip | None) -> str | None:
+    """The outermost folder on a file's relative path that is to be skipped."""
+    if skip is None:
+        return None
+    return next(filter(skip, accumulate(file.split("/")[:-1], "{}/{}".format)), None)
 
 
 class Client:
@@ -128,11 +137,12 @@ class Client:
 
         return [*await together(read, ranges[:-1]), last.part(*ranges[-1])]
 
-    async def files(self, key: str = "") -> dict[str, Info]:
-        """Every file below a folder, by its path from there."""
+    async def files(self, key: str = "", skip: Skip | None = None) -> dict[str, Info]:
+        """Every file below a folder, by its path from there, but for those in the subfolders to ``skip``."""
         root = self.path_of(key)
         found = await self.call("find", root, detail=True)
-        return {path[len(root) :].lstrip("/"): info for path, info in found.items() if path != root}
+        named = {path[len(root) :].lstrip("/"): info for path, info in found.items() if path != root}
+        return {name: info for name, info in named.items() if not skipped_folder(name, skip)}
 
     async def names(self, key: str = "") -> list[str]:
         """The files and folders directly in a folder."""

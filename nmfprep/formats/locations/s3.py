@@ -7,9 +7,18 @@ from typing import Any
 import fsspec
 
 from nmfprep.formats.locations import retries
-from nmfprep.formats.locations.remote import REQUESTS_AT_ONCE, Client, Info, NoListingError, together
+from nmfprep.formats.locations.remote import (
+    REQUESTS_AT_ONCE,
+    Client,
+    Info,
+    NoListingError,
+    Skip,
+    skipped_folder,
+    together,
+)
 
 DELETES_AT_ONCE = 1000  # the most that one request may name
+_LAST_CHARACTER = "\U0010fffd"  # Keys are listed in order, so a listing can jump over a folder.
 
 
 def s3_options() -> dict[str, Any]:
@@ -41,12 +50,15 @@ class S3Client(Client):
             "call_s3", operation, system.kwargs, system.req_kw, Bucket=self.bucket, **arguments
         )
 
-    async def _pages(self, key: str, **arguments: Any) -> AsyncIterator[tuple[dict[str, Info], list[str]]]:
+    async def _pages(
+        self, key: str, skip: Skip | None = None, **arguments: Any
+    ) -> AsyncIterator[tuple[dict[str, Info], list[str]]]:
         """The files and folders of each page of a listing. A fault repeats one page, not all."""
         prefix = f"{self._key(key)}/".removeprefix("/")
+        resume: dict[str, str] = {}
         while True:
             try:
-                page = await self._request("list_objects_v2", Prefix=prefix, **arguments)
+                page = await self._request("list_objects_v2", Prefix=prefix, **arguments, **resume)
             except PermissionError as error:
                 raise NoListingError(
                     f"{self.location} may not be listed: {str(error).rstrip('.')}. A zarr store, a folder "
@@ -56,7 +68,9 @@ class S3Client(Client):
             yield files, [entry["Prefix"].removeprefix(prefix) for entry in page.get("CommonPrefixes", [])]
             if not page.get("IsTruncated"):
                 return
-            arguments["ContinuationToken"] = page["NextContinuationToken"]
+            resume = {"ContinuationToken": page["NextContinuationToken"]}
+            if files and (folder := skipped_folder(max(files), skip)):
+                resume = {"StartAfter": max(f"{prefix}{folder}/{_LAST_CHARACTER}", prefix + max(files))}
 
     async def info(self, key: str = "") -> Info:
         if not self._key(key):
@@ -72,8 +86,14 @@ class S3Client(Client):
                     return True
         return False
 
-    async def files(self, key: str = "") -> dict[str, Info]:
-        return {name: info async for files, _ in self._pages(key) for name, info in files.items()}
+    async def files(self, key: str = "", skip: Skip | None = None) -> dict[str, Info]:
+        pages = self._pages(key, skip)
+        return {
+            name: info
+            async for files, _ in pages
+            for name, info in files.items()
+            if not skipped_folder(name, skip)
+        }
 
     async def names(self, key: str = "") -> list[str]:
         names = set()

@@ -77,6 +77,11 @@ def without_suffix(location: str) -> str:
     return path[: len(path) - len(suffix(location))]
 
 
+def query(location: str) -> str:
+    """What follows the file's name, as in scene.hdr?download=1. The files beside it need the same."""
+    return _split(location)[1]
+
+
 def below(folder: str, relative: str) -> str:
     """The location of a file in a folder, or of the folder itself if ``relative`` is empty."""
     if not relative:

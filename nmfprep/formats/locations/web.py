@@ -13,7 +13,7 @@ import aiohttp
 
 from nmfprep.core.errors import InputError
 from nmfprep.formats.locations import retries
-from nmfprep.formats.locations.remote import Client, Info, NoListingError, Span
+from nmfprep.formats.locations.remote import Client, Info, NoListingError, Skip, Span
 from nmfprep.formats.locations.retries import retried
 from nmfprep.formats.locations.urls import below
 
@@ -109,7 +109,7 @@ class WebClient(Client):
     async def is_folder(self) -> bool:
         raise self._no_listing()
 
-    async def files(self, key: str = "") -> dict[str, Info]:
+    async def files(self, key: str = "", skip: Skip | None = None) -> dict[str, Info]:
         raise self._no_listing()
 
     async def names(self, key: str = "") -> list[str]:

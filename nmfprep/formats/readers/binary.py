@@ -43,9 +43,14 @@ class BinaryArray:
                 place = (
                     slice(p.start - i.start, p.stop - i.start) for p, i in zip(piece, index, strict=True)
                 )
-                target = result[tuple(place)]
+                target = result[(*place, ...)]
                 target[...] = np.ndarray(target.shape, self.dtype, buffer, strides=self._strides)
         return result
+
+    @property
+    def end(self) -> int:
+        """The place in the file just after the last value."""
+        return self._byte_range(tuple(slice(0, size) for size in self.shape))[1]
 
     @cached_property
     def _strides(self) -> list[int]:
