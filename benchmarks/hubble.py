@@ -13,9 +13,9 @@ from benchmarks.paper_tables import print_head, print_row
 from nmfprep.api.arguments import as_blocks
 from nmfprep.core.angles import match
 from nmfprep.core.blocks import Floats
-from nmfprep.core.columns import measure_columns
-from nmfprep.evaluation.comparison import compare_methods
-from nmfprep.options.method import Search, Subtraction
+from nmfprep.options.method import Method, Search
+from nmfprep.pipeline.comparing import compare_methods
+from nmfprep.pipeline.memory_run import MemoryRun
 from nmfprep.report.comparison_table import basis_images, draw_bases
 
 SIDE, RANK, EPSILON = 128, 8, 0.01
@@ -66,7 +66,7 @@ def main() -> None:
     )
     print_head("Method", "Improved", "s(U)", "Materials, best start", "Starts with all 8", "Fewest", "Mean")
     panels = [("The synthetic scene's true maps", (maps / maps.max(axis=0)).T.reshape(RANK, SIDE, SIDE))]
-    for row in compare_methods(matrix, measure_columns(matrix), RANK, [EPSILON], Subtraction(), search):
+    for row in compare_methods(MemoryRun(matrix, Method(**dict(search))), RANK, [EPSILON]):
         if row.left_factor is None:
             continue
         counts = np.array([recovered(start(M), maps) for start in row.starts])

@@ -6,9 +6,9 @@ import numpy as np
 
 from benchmarks.datasets import cbcl
 from nmfprep.api.arguments import as_blocks
-from nmfprep.core.columns import measure_columns
-from nmfprep.evaluation.comparison import compare_methods
-from nmfprep.options.method import Search, Subtraction
+from nmfprep.options.method import Method, Search
+from nmfprep.pipeline.comparing import compare_methods
+from nmfprep.pipeline.memory_run import MemoryRun
 
 RANK, EPSILONS = 49, (0.0, 0.05, 0.1)
 SEARCH = Search(starts=10, max_iter=1000, tol=0)
@@ -51,7 +51,7 @@ def main() -> None:
     )
     print_head("Method", "Plain", "Inverse", "Improved", "s(U)", "s(V)", f"U below {FAINT:.0%} of peak")
     rows, excess = {}, {}
-    for row in compare_methods(matrix, measure_columns(matrix), RANK, EPSILONS, Subtraction(), SEARCH):
+    for row in compare_methods(MemoryRun(matrix, Method(**dict(SEARCH))), RANK, EPSILONS):
         printed = FACTORISED[row.name]
         ours = (row.error_plain, row.error_inverse, row.error, row.sparsity_u, row.sparsity_v)
         faint = f"{100 * np.mean(row.left_factor(M) < FAINT):.2f}" if row.left_factor else ""

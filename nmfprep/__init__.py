@@ -11,8 +11,7 @@ from nmfprep.core.errors import InputError, NmfprepError, NmfprepWarning
 
 if typing.TYPE_CHECKING:
     from nmfprep.api.estimator import PreNMF as PreNMF
-    from nmfprep.api.functions import nmf, pre_nmf, preprocess
-    from nmfprep.api.sparse import sparse_nmf
+    from nmfprep.api.functions import nmf, pre_nmf, preprocess, sparse_nmf
     from nmfprep.api.theory import max_alpha, separable, uniqueness
     from nmfprep.store.result import open_result
 
@@ -40,7 +39,7 @@ _HOMES = {
     "pre_nmf": "api.functions",
     "preprocess": "api.functions",
     "separable": "api.theory",
-    "sparse_nmf": "api.sparse",
+    "sparse_nmf": "api.functions",
     "uniqueness": "api.theory",
 }
 

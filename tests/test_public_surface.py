@@ -34,7 +34,7 @@ GROUPS = {
     "scoring": "reference reference_abundances",
     "gates": "max_error max_spectral_radius",
 }
-GROUPS["method"] = "rank epsilon refine {subtraction} {search}".format(**GROUPS)
+GROUPS["method"] = "rank epsilon refine algorithm sparsity {subtraction} {search}".format(**GROUPS)
 RUNNING = "json o output overwrite no_prefect {compute}"
 COMMANDS = {
     "run": RUNNING + " {method} no_extrapolate {reading} {scoring}",

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from nmfprep.core.blocks import Block, BlockMatrix, Floats, split
-from nmfprep.core.columns import Columns
 from nmfprep.core.errors import InputError
 from nmfprep.formats.readers.arrays import Rows, as_rows
 from nmfprep.options.method import Choices
@@ -17,13 +16,8 @@ BLOCK_BYTES = 64 * 2**20
 def fixed(name: str, value: Any) -> Any:
     """Check a rank or an ε, which these functions do not choose for themselves."""
     if isinstance(value, str) and value == "auto":
-        raise InputError(f"{name} = 'auto' is for `nmfprep run`. Give a number here.")
+        raise InputError(f"{name} = 'auto' is for `nmfprep.unmix` and `nmfprep run`. Give a number here.")
     return getattr(Choices.checked(**{name: value}), name)
-
-
-def check_positive(columns: Columns) -> None:
-    if not columns.peaks.any():
-        raise InputError("The matrix has no positive entry, so there is nothing to factorise.")
 
 
 def as_blocks(M: Any) -> BlockMatrix:

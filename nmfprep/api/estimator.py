@@ -6,14 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from nmfprep.api.arguments import as_blocks, check_positive, fixed, map_rows
-from nmfprep.api.functions import SEARCH, SUBTRACTION, preprocess_blocks
+from nmfprep.api.arguments import as_blocks, map_rows
+from nmfprep.api.functions import SEARCH, SUBTRACTION
+from nmfprep.api.in_memory import run_in_memory
 from nmfprep.core.blocks import BlockMatrix, Floats
 from nmfprep.core.errors import InputError, NmfprepError
-from nmfprep.factorization.postprocess import postprocess
-from nmfprep.factorization.search import check_rank, factorize
+from nmfprep.formats.readers.arrays import refuse_masked
 from nmfprep.options.base import Options
 from nmfprep.options.method import Count, Search, Subtraction
+from nmfprep.pipeline.stage_arrays import load_model
 
 
 class MissingExtraError(NmfprepError, ImportError):
@@ -29,6 +30,9 @@ except ImportError as error:
         "nmfprep.PreNMF needs scikit-learn 1.6 or later: pip install scikit-learn. "
         "nmfprep.pre_nmf works without it."
     ) from error
+
+
+_OPTIONS = ("epsilon", *Subtraction.model_fields, *Search.model_fields.keys() - {"seed"})
 
 
 class _Size(Options):
@@ -57,7 +61,7 @@ class PreNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     reconstruction_err_ : float
         ‖X − U V‖ on the training data. As in scikit-learn's NMF, it is not divided by ‖X‖.
     n_iter_ : int
-        A bound on the iterations of each start, reached if ``tol`` is 0.
+        The iterations that the best start ran.
     """
 
     def __init__(
@@ -89,27 +93,17 @@ class PreNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn B and V from X, (n_samples, n_features). ``y`` is ignored."""
-        options = Subtraction.checked(
-            alpha=self.alpha, subset=self.subset, subset_method=self.subset_method, solver=self.solver
-        )
-        search = Search.checked(
-            starts=self.starts,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            extrapolate=self.extrapolate,
-            seed=self._seed(),
-        )
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        rank = _Size.checked(n_components=self.n_components).n_components
         matrix = self._blocks(X, reset=True)
-        rank = _Size.checked(n_components=self.n_components).n_components or min(matrix.shape)
-        check_rank(rank, matrix.shape)
-        pre, columns = preprocess_blocks(matrix, fixed("epsilon", self.epsilon), options)
-        check_positive(columns)
-        found = factorize(matrix, columns, rank, search, pre._solution.transform)
-        model = postprocess(matrix, columns, found.left_factor, search)
-        self._left_factor, self._n_features_out = model.left_factor, rank
-        self.components_ = model.left_factor.V
-        self.reconstruction_err_ = model.error * float(np.linalg.norm(columns.norms))
-        self.n_iter_ = search.max_iter
+        run = run_in_memory(
+            matrix, "postprocess", rank=rank or min(matrix.shape), seed=self._seed(), **options
+        )
+        model = load_model(run.groups["postprocess"])
+        self._left_factor, self._n_features_out = model.left_factor, len(model.V)
+        self.components_ = model.V
+        self.reconstruction_err_ = model.error * float(np.linalg.norm(run.columns.norms))
+        self.n_iter_ = run.groups["nmf"].record["iterations"]
         return self
 
     def transform(self, X: Any) -> Floats:
@@ -132,6 +126,7 @@ class PreNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _blocks(self, X: Any, *, reset: bool) -> BlockMatrix:
+        refuse_masked(X)  # scikit-learn would drop the mask.
         with _as_input_error():
             X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_non_negative=True)
         return as_blocks(X)

@@ -1,21 +1,11 @@
-"""`preprocess`, `nmf` and `pre_nmf`."""
+"""`preprocess`, `nmf`, `pre_nmf` and `sparse_nmf`: the paper's steps, with nothing chosen for the caller."""
 
-import warnings
 from typing import Any
 
-from nmfprep.api.arguments import as_blocks, check_positive, fixed
-from nmfprep.api.results import Factorization, Preprocessed, factors_of
-from nmfprep.core.blocks import BlockMatrix
-from nmfprep.core.budget import check_fit, machine_memory
-from nmfprep.core.columns import Columns, measure_columns
-from nmfprep.core.errors import NmfprepWarning
-from nmfprep.factorization.postprocess import postprocess, settle
-from nmfprep.factorization.search import check_rank, factorize
-from nmfprep.options.method import Search, Subtraction
-from nmfprep.preprocessing import rounds
-from nmfprep.preprocessing.gram import sum_gram
-from nmfprep.preprocessing.solution import conclude
-from nmfprep.preprocessing.subset import choose_subset, subset_size
+from nmfprep.api.arguments import as_blocks
+from nmfprep.api.in_memory import run_in_memory
+from nmfprep.api.results import Factorization, Preprocessed, factors_of, preprocessed_of
+from nmfprep.options.method import Factorizer, Search, Subtraction
 
 SUBTRACTION, SEARCH = Subtraction(), Search()  # the defaults
 
@@ -46,8 +36,8 @@ def preprocess(
     subset_method : "spa" or "qr"
         How a number of columns is chosen: by large volume, or as the best basis.
     """
-    options = Subtraction.checked(alpha=alpha, subset=subset, solver=solver, subset_method=subset_method)
-    return preprocess_blocks(as_blocks(M), fixed("epsilon", epsilon), options)[0]
+    options = {"alpha": alpha, "subset": subset, "solver": solver, "subset_method": subset_method}
+    return preprocessed_of(run_in_memory(as_blocks(M), "preprocess", epsilon=epsilon, **options))
 
 
 def nmf(
@@ -74,12 +64,8 @@ def nmf(
     extrapolate : bool
         False is the paper's own schedule.
     """
-    search = Search.checked(starts=starts, max_iter=max_iter, tol=tol, seed=seed, extrapolate=extrapolate)
-    matrix, rank = as_blocks(M), fixed("rank", rank)
-    check_rank(rank, matrix.shape)
-    columns = measure_columns(matrix, allow_negative=True)
-    check_positive(columns)
-    return factors_of(matrix, settle(matrix, columns, factorize(matrix, columns, rank, search).left_factor))
+    search = {"starts": starts, "max_iter": max_iter, "tol": tol, "seed": seed, "extrapolate": extrapolate}
+    return factors_of(run_in_memory(as_blocks(M), "postprocess", algorithm="nmf", rank=rank, **search))
 
 
 def pre_nmf(
@@ -101,30 +87,38 @@ def pre_nmf(
 
     The parameters are those of `preprocess` and `nmf`.
     """
-    options = Subtraction.checked(alpha=alpha, subset=subset, solver=solver, subset_method=subset_method)
-    search = Search.checked(starts=starts, max_iter=max_iter, tol=tol, seed=seed, extrapolate=extrapolate)
-    matrix, rank = as_blocks(M), fixed("rank", rank)
-    check_rank(rank, matrix.shape)
-    pre, columns = preprocess_blocks(matrix, fixed("epsilon", epsilon), options)
-    check_positive(columns)
-    solution = pre._solution
-    found = factorize(matrix, columns, rank, search, solution.transform)
-    model = postprocess(
-        matrix, columns, found.left_factor, search, solution.restore if solution.invertible else None
+    options = {"alpha": alpha, "subset": subset, "solver": solver, "subset_method": subset_method}
+    search = {"starts": starts, "max_iter": max_iter, "tol": tol, "seed": seed, "extrapolate": extrapolate}
+    return factors_of(
+        run_in_memory(as_blocks(M), "postprocess", rank=rank, epsilon=epsilon, **options, **search)
     )
-    return factors_of(matrix, model, pre)
 
 
-def preprocess_blocks(
-    matrix: BlockMatrix, epsilon: float, options: Subtraction
-) -> tuple[Preprocessed, Columns]:
-    check_fit(matrix.shape, subset_size(options, matrix.shape[1]), machine_memory(), "this machine")
-    columns = measure_columns(matrix)
-    subset = choose_subset(columns, options)
-    gram = sum_gram(matrix, columns, subset)
-    state = rounds.solve_columns(matrix, columns, gram, rounds.begin(columns), epsilon, options)
-    solution = conclude(state, columns, gram, epsilon, options.alpha)
-    for message in solution.warnings:
-        warnings.warn(message, NmfprepWarning, stacklevel=3)
-    facts = (solution.B, solution.spectral_radius, solution.sparsity, subset, solution.certificate)
-    return Preprocessed(*facts, matrix, solution), columns
+def sparse_nmf(
+    M: Any,
+    rank: int,
+    sparsity: float = Factorizer().sparsity,
+    *,
+    starts: int = SEARCH.starts,
+    max_iter: int = SEARCH.max_iter,
+    tol: float = SEARCH.tol,
+    seed: int = SEARCH.seed,
+    extrapolate: bool = SEARCH.extrapolate,
+) -> Factorization:
+    """NMF with an ℓ1 penalty on each column of U, polished with the zeros of U held: the paper's sNMF.
+
+    Parameters
+    ----------
+    sparsity : float in [0, 1)
+        The share of U's entries that are to be zero. Each column's penalty is tuned to it. If the U
+        returned is more than 0.015 away, as when plain NMF is already sparser, an `NmfprepWarning` says so.
+
+    The other parameters are those of `nmf`, and so are the random starts. ``extrapolate`` acts only on the
+    first tenth of the iterations, which have no penalty.
+    """
+    search = {"starts": starts, "max_iter": max_iter, "tol": tol, "seed": seed, "extrapolate": extrapolate}
+    return factors_of(
+        run_in_memory(
+            as_blocks(M), "postprocess", algorithm="sparse-nmf", rank=rank, sparsity=sparsity, **search
+        )
+    )

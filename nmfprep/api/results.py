@@ -7,7 +7,9 @@ from scipy import sparse
 
 from nmfprep.api.arguments import map_rows
 from nmfprep.core.blocks import BlockMatrix, Floats, Indices
-from nmfprep.factorization.postprocess import Model
+from nmfprep.pipeline.run import Run
+from nmfprep.pipeline.stage_arrays import load_model
+from nmfprep.pipeline.stages.pre_nmf_stages import solution_of
 from nmfprep.preprocessing.certificate import Certificate
 from nmfprep.preprocessing.solution import Solution
 
@@ -72,6 +74,15 @@ class Factorization:
     preprocessed: Preprocessed | None = field(default=None, repr=False)
 
 
-def factors_of(matrix: BlockMatrix, model: Model, pre: Preprocessed | None = None) -> Factorization:
-    U = map_rows(matrix, model.left_factor, len(model.order))
-    return Factorization(U, model.left_factor.V, model.error, model.error_plain, model.error_inverse, pre)
+def preprocessed_of(run: Run) -> Preprocessed:
+    solution, subset = solution_of(run), run.gram.subset
+    chosen = subset if len(subset) < run.input.shape[1] else None
+    facts = (solution.B, solution.spectral_radius, solution.sparsity, chosen, solution.certificate)
+    return Preprocessed(*facts, run.input, solution)
+
+
+def factors_of(run: Run) -> Factorization:
+    model = load_model(run.groups["postprocess"])
+    U = map_rows(run.input, model.left_factor, len(model.V))
+    pre = preprocessed_of(run) if "preprocess" in run.groups else None
+    return Factorization(U, model.V, model.error, model.error_plain, model.error_inverse, pre)

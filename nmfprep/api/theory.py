@@ -5,12 +5,14 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from nmfprep.api.arguments import as_blocks, check_positive, map_rows
-from nmfprep.api.functions import SUBTRACTION, preprocess_blocks
+from nmfprep.api.arguments import as_blocks, map_rows
+from nmfprep.api.in_memory import run_in_memory
 from nmfprep.core.blocks import Floats
 from nmfprep.core.budget import machine_memory, size_text
 from nmfprep.core.columns import measure_columns
 from nmfprep.core.errors import InputError, NmfprepWarning
+from nmfprep.factorization.search import check_positive
+from nmfprep.pipeline.stages.pre_nmf_stages import solution_of
 from nmfprep.report.nested_polygons import draw_polygons
 from nmfprep.theory.polygons import Nesting, Plane, has_triangle, hull, largest_alpha
 from nmfprep.theory.separability import Separable, separate
@@ -47,7 +49,7 @@ def separable(M: Any) -> Separable:
         As for `preprocess`, and free of noise.
     """
     M = _dense(M)
-    factors, doubts = separate(M, preprocess_blocks(as_blocks(M), 0.0, SUBTRACTION)[0]._solution)
+    factors, doubts = separate(M, solution_of(run_in_memory(as_blocks(M), "preprocess", epsilon=0.0)))
     for message in doubts:
         warnings.warn(message, NmfprepWarning, stacklevel=2)
     return factors
@@ -88,7 +90,7 @@ def max_alpha(M: Any) -> MaxAlpha:
             "The matrix has rank three, but its nonnegative rank is higher: no triangle fits between its "
             "polygons even at α = 0, so it has no exact NMF of rank three."
         )
-    nesting = largest_alpha(plane, preprocess_blocks(as_blocks(M), 0.0, SUBTRACTION)[0]._solution)
+    nesting = largest_alpha(plane, solution_of(run_in_memory(as_blocks(M), "preprocess", epsilon=0.0)))
     alpha = MaxAlpha(nesting.alpha)
     alpha.triangles, alpha._nesting = plane.columns(nesting.triangles), nesting
     return alpha

@@ -12,17 +12,18 @@ import numpy as np
 from nmfprep.cli.terminal import plain, print_json, showing_progress
 from nmfprep.core.blocks import Block, BlockMatrix
 from nmfprep.core.budget import check_fit, machine_memory
-from nmfprep.core.columns import measure_columns
 from nmfprep.core.errors import InputError, NmfprepError
-from nmfprep.evaluation.comparison import Outcome, compare_methods
+from nmfprep.evaluation.comparison import Outcome
 from nmfprep.factorization.search import check_rank
 from nmfprep.formats.cleaning.survey import Cleaner, Cleaning
 from nmfprep.formats.inspection import BLOCK_VALUES, survey_file
 from nmfprep.formats.opening import open_source
 from nmfprep.formats.source import Raw, Source, shape_text
-from nmfprep.options.method import Search, Subtraction
+from nmfprep.options.method import Method
 from nmfprep.options.reading import Reading
-from nmfprep.preprocessing.subset import subset_size
+from nmfprep.pipeline.comparing import compare_methods
+from nmfprep.pipeline.memory_run import MemoryRun
+from nmfprep.preprocessing.subset import renumbered, subset_size
 from nmfprep.report.comparison_table import basis_images, draw_bases, record, table, write_csv
 
 HELD_SHARE = 0.25  # of the machine's memory; a larger matrix is read from its file again for each pass
@@ -37,8 +38,7 @@ def compare(
     rank: int,
     epsilons: Sequence[float],
     reading: Reading,
-    subtraction: Subtraction,
-    search: Search,
+    method: Method,
     as_json: bool,
     csv: Path | None,
     picture: Path | None,
@@ -52,11 +52,12 @@ def compare(
         cleaning = survey_file(source, reading)
         matrix = _matrix(source, cleaning)
         check_rank(rank, matrix.shape)
-        check_fit(matrix.shape, subset_size(subtraction, matrix.shape[1]), machine_memory(), "this machine")
+        subtracted = subset_size(renumbered(method, cleaning.bands), matrix.shape[1])
+        check_fit(matrix.shape, subtracted, machine_memory(), "this machine")
         warnings, count = list(cleaning.warnings), 2 + 2 * len(epsilons)
         outcomes: list[Outcome] = []
         on_progress("methods", 0, count)
-        for row in compare_methods(matrix, measure_columns(matrix), rank, epsilons, subtraction, search):
+        for row in compare_methods(MemoryRun(matrix, method, bands=cleaning.bands), rank, epsilons):
             outcomes.append(row)
             warnings += [f"{row.name}: {message}" for message in row.warnings]
             log.info("%s is done.", row.name)
@@ -65,10 +66,10 @@ def compare(
             log.warning("%s", message)
 
     if as_json:
-        settings = {"shape": list(matrix.shape), "rank": rank, "starts": search.starts, "seed": search.seed}
+        settings = {"shape": list(matrix.shape), "rank": rank, "starts": method.starts, "seed": method.seed}
         print_json({**settings, "methods": [record(row) for row in outcomes], "warnings": warnings})
     else:
-        starts = f"best of {search.starts} starts" if search.starts > 1 else "one start"
+        starts = f"best of {method.starts} starts" if method.starts > 1 else "one start"
         print(f"{plain(source.name)}: {shape_text(matrix.shape)}, rank {rank}, {starts}\n")
         print(table(outcomes))
         print("\nPercent, but for ρ(B). ± is the standard deviation over the starts.")

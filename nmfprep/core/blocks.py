@@ -28,12 +28,23 @@ class Block(NamedTuple):
     rows: Indices  # (h,) each row's position in the input, whatever the chunking and the mask
     values: Floats  # (h, n) C-contiguous; never written to
 
+    def where(self, keep: Flags) -> "Block":
+        return self if keep.all() else Block(self.rows[keep], self.values[keep])
+
 
 def join(*blocks: Block) -> Block:
     """The blocks' rows, one after another."""
     if len(blocks) == 1:
         return blocks[0]
     return Block(np.concatenate([b.rows for b in blocks]), np.concatenate([b.values for b in blocks]))
+
+
+def in_order(block: Block) -> Block:
+    """The rows by rising position, which does not depend on the chunking."""
+    if (np.diff(block.rows) > 0).all():
+        return block
+    order = np.argsort(block.rows)
+    return Block(block.rows[order], block.values[order])
 
 
 class Executor(Protocol):
@@ -69,10 +80,16 @@ class BlockMatrix:
     shape: tuple[int, int]
     loaders: Sequence[Callable[[], Block]]
     executor: Executor = field(default_factory=Serial)
+    in_memory: bool = (
+        True  # Then passes are cheap, and are made in this process. Otherwise they are rationed.
+    )
+    on_pass: Callable[[], None] = lambda: None
 
     def reduce(self, chunk: Callable[..., T], combine: Callable[[T, T], T], *shared: Any, label: str) -> T:
         """One pass: ``combine`` the values of ``chunk(block, *shared)`` over all nonempty blocks, in order."""
-        return reduce_blocks(self.executor, self.loaders, chunk, combine, *shared, label=label)
+        self.on_pass()
+        executor = Serial() if self.in_memory else self.executor
+        return reduce_blocks(executor, self.loaders, chunk, combine, *shared, label=label)
 
 
 def reduce_blocks(

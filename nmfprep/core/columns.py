@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, Indices, join
+from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, Indices, in_order, join
 from nmfprep.core.compiled import kernel
 from nmfprep.core.errors import InputError
 
@@ -65,34 +65,48 @@ def sampled(rows: Indices, share: float) -> Flags:
     return key < np.uint64(share * 2.0**64)
 
 
-class _Partial(NamedTuple):
+class Measured(NamedTuple):
+    """What some blocks tell of the columns."""
+
+    row_count: int
     squares: Floats
     peaks: Floats
     picked: list[Block]
 
+    def merge(self, other: "Measured") -> "Measured":
+        return Measured(
+            self.row_count + other.row_count,
+            self.squares + other.squares,
+            np.maximum(self.peaks, other.peaks),
+            self.picked + other.picked,
+        )
 
-def measure_columns(matrix: BlockMatrix, *, allow_negative: bool = False) -> Columns:
+    def columns(self) -> Columns:
+        peaks = self.peaks
+        if (tiny := np.flatnonzero((peaks > 0) & (peaks < SMALLEST))).size:
+            raise InputError(
+                f"Column {tiny[0]} peaks at {peaks[tiny[0]]:.3g}, below {SMALLEST:g}. Rescale it."
+            )
+        return Columns(self.row_count, np.sqrt(self.squares), peaks, *in_order(join(*self.picked)))
+
+
+def sample_share(shape: tuple[int, int]) -> float:
+    return sample_size(*shape) / shape[0]
+
+
+def measure_columns(matrix: BlockMatrix) -> Columns:
     """Measure the columns, refusing NaN, infinity, negative entries and magnitudes out of range."""
-    m, n = matrix.shape
-    share = sample_size(m, n) / m
-    squares, peaks, picked = matrix.reduce(_measure, _merge, share, allow_negative, label="column norms")
-    if (tiny := np.flatnonzero((peaks > 0) & (peaks < SMALLEST))).size:
-        raise InputError(f"Column {tiny[0]} peaks at {peaks[tiny[0]]:.3g}, below {SMALLEST:g}. Rescale it.")
-    rows, sample = join(*picked)
-    if (np.diff(rows) < 0).any():
-        order = np.argsort(rows)
-        rows, sample = rows[order], sample[order]
-    return Columns(m, np.sqrt(squares), peaks, rows, sample)
+    share = sample_share(matrix.shape)
+    return matrix.reduce(measure_block, Measured.merge, share, label="column norms").columns()
 
 
-def _measure(block: Block, share: float, allow_negative: bool) -> _Partial:
+def measure_block(block: Block, share: float, allow_negative: bool = False) -> Measured:
     squares, peaks, lows = _extremes(block.values)
     floor = -LARGEST if allow_negative else 0.0
     if not (np.isfinite(squares).all() and lows.min() >= floor and peaks.max() <= LARGEST):
         j, k = np.argwhere(~((block.values >= floor) & (block.values <= LARGEST)))[0]
         raise InputError(_complaint(block.values[j, k], f"Row {block.rows[j]}, column {k}"))
-    keep = sampled(block.rows, share)
-    return _Partial(squares, peaks, [block if keep.all() else Block(block.rows[keep], block.values[keep])])
+    return Measured(len(block.rows), squares, peaks, [block.where(sampled(block.rows, share))])
 
 
 def _complaint(value: float, place: str) -> str:
@@ -103,12 +117,6 @@ def _complaint(value: float, place: str) -> str:
     if abs(value) > LARGEST:
         return f"{place} is {value:.3g}, beyond {LARGEST:g}. Rescale the matrix."
     return f"{place} is negative ({value:.3g}). If that is noise, clip it with np.maximum(M, 0)."
-
-
-def _merge(left: _Partial, right: _Partial) -> _Partial:
-    return _Partial(
-        left.squares + right.squares, np.maximum(left.peaks, right.peaks), left.picked + right.picked
-    )
 
 
 @kernel

@@ -1,7 +1,7 @@
-"""The paper's table for any matrix: SVD, NMF, Pre-NMF(ε), and sNMF at each Pre-NMF's sparsity."""
+"""The figures in one row of the paper's table."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from operator import add
 
 import numpy as np
@@ -9,15 +9,9 @@ import numpy as np
 from nmfprep.core.blocks import Block, BlockMatrix, Floats
 from nmfprep.core.columns import Columns
 from nmfprep.factorization.left_factor import LeftFactor, refit
-from nmfprep.factorization.postprocess import Model, misfit, polish_sample, postprocess
+from nmfprep.factorization.postprocess import Model, misfit, polish_sample
 from nmfprep.factorization.sample import SPARE_DIRECTIONS
-from nmfprep.factorization.search import factorize
-from nmfprep.factorization.sparse_nmf import factorize_sparse
-from nmfprep.options.method import Search, Subtraction
-from nmfprep.preprocessing import rounds
-from nmfprep.preprocessing.gram import sum_gram
-from nmfprep.preprocessing.solution import Solution, conclude
-from nmfprep.preprocessing.subset import choose_subset
+from nmfprep.options.method import Search
 
 # The SVD's passes end when one gains less than this share of the squared error.
 SVD_GAIN, MAX_SVD_PASSES = 1e-6, 50
@@ -47,57 +41,7 @@ class Outcome:
         return self.method if self.epsilon is None else f"{self.method}({self.epsilon:g})"
 
 
-def compare_methods(
-    matrix: BlockMatrix,
-    columns: Columns,
-    rank: int,
-    epsilons: Sequence[float],
-    subtraction: Subtraction,
-    search: Search,
-) -> Iterator[Outcome]:
-    """Yield each row as it is finished. Every method draws the same random starts."""
-    floor = svd_error(matrix, columns, rank)
-    yield Outcome("SVD", floor, floor)
-    yield _factorize("NMF", matrix, columns, rank, search)
-
-    gram = sum_gram(matrix, columns, choose_subset(columns, subtraction))
-    for epsilon in epsilons:
-        state = rounds.solve_columns(matrix, columns, gram, rounds.begin(columns), epsilon, subtraction)
-        solution = conclude(state, columns, gram, epsilon, subtraction.alpha)
-        pre = _factorize("Pre-NMF", matrix, columns, rank, search, solution)
-        yield replace(
-            pre,
-            epsilon=epsilon,
-            sparsity_p=solution.sparsity,
-            spectral_radius=solution.spectral_radius,
-            warnings=solution.warnings,
-        )
-        fit = factorize_sparse(matrix, columns, rank, pre.sparsity_u or 0.0, search)
-        yield replace(
-            _measure("sNMF", fit.model, fit.starts, columns.sample, search),
-            epsilon=epsilon,
-            warnings=fit.warnings,
-        )
-
-
-def _factorize(
-    method: str,
-    matrix: BlockMatrix,
-    columns: Columns,
-    rank: int,
-    search: Search,
-    solution: Solution | None = None,
-) -> Outcome:
-    transform = solution.transform if solution else None
-    restore = solution.restore if solution and solution.invertible else None
-    found = factorize(matrix, columns, rank, search, transform)
-    model = postprocess(matrix, columns, found.left_factor, search, restore)
-    return _measure(
-        method, model, [LeftFactor.of(V, transform) for V in found.start_factors], columns.sample, search
-    )
-
-
-def _measure(
+def measure_outcome(
     method: str, model: Model, starts: Sequence[LeftFactor], sample: Floats, search: Search
 ) -> Outcome:
     errors, sparsities, polished = [], [], []
@@ -113,7 +57,7 @@ def _measure(
         model.error,
         error_inverse=model.error_inverse,
         sparsity_u=model.sparsity,
-        sparsity_v=float(np.mean(model.left_factor.V == 0)),
+        sparsity_v=float(np.mean(model.V == 0)),
         error_spread=_spread(errors),
         sparsity_spread=_spread(sparsities),
         left_factor=model.left_factor,

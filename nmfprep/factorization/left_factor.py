@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, BlockMatrix, Floats, add
+from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, add
 from nmfprep.factorization.nnls import nnls
 
 
@@ -27,9 +27,13 @@ class LeftFactor:
 
     def __call__(self, rows: Floats) -> Floats:
         """(h, n) → (h, r)."""
+        return self.with_zeros(rows, None if self.support is None else self.support(rows) == 0)
+
+    def with_zeros(self, rows: Floats, zeros: Flags | None) -> Floats:
+        """The same, for a caller who already knows where the support is zero."""
         products = rows @ self.projection - self.penalty
-        if self.support is not None:
-            products[self.support(rows) == 0] = -np.inf
+        if zeros is not None:
+            products[zeros] = -np.inf
         return nnls(self.V @ self.V.T, products)
 
     def rescaled(self, order: np.ndarray, peaks: Floats) -> Self:

@@ -1,12 +1,13 @@
 """From a factor U to a factorisation of M: the refit of V, the polish, and the errors on all rows."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.core.blocks import Block, BlockMatrix, Floats, split
+from nmfprep.core.blocks import Block, BlockMatrix, Floats, add, split
 from nmfprep.core.columns import Columns
 from nmfprep.factorization import hals
 from nmfprep.factorization.left_factor import LeftFactor, refit, sum_products
@@ -15,14 +16,17 @@ from nmfprep.factorization.search import finish
 from nmfprep.options.method import Search
 
 POLISH_STEPS = 100
+# A relative error that is found as a difference of sums has too few digits left below this.
+BLURRED = 1e-4
 RESIDUAL_ENTRIES = 2**16  # of the residual formed at a time, so that it stays in cache
 
 
 @dataclass(frozen=True)
 class Model:
-    """M ≈ U V with U = ``left_factor(M)`` and V = ``left_factor.V``. Each column of U peaks at 1."""
+    """M ≈ U V with U = ``left_factor(M)``. Each column of U peaks at 1."""
 
     left_factor: LeftFactor
+    V: Floats  # the left factor's own, unless it was refitted to U afterwards
     error: float
     sparsity: float  # of U
     order: np.ndarray  # (r,) which component of the search each material is
@@ -31,12 +35,21 @@ class Model:
 
 
 class Tally(NamedTuple):
-    """What a pass tells of one U."""
+    """What some rows tell of one U."""
 
     misfit: Floats  # ‖M − U V‖² for each V given
-    squares: Floats  # (r,)
+    UtU: Floats
+    UtM: Floats
     zeros: int
     peaks: Floats  # (r,)
+
+    @classmethod
+    def of(cls, rows: Floats, U: Floats, factors: Sequence[Floats] = ()) -> "Tally":
+        misfits = np.array([misfit(rows, U, V).sum() for V in factors])
+        return cls(misfits, U.T @ U, U.T @ rows, int(U.size - np.count_nonzero(U)), U.max(axis=0))
+
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally._make((*add(self[:-1], other[:-1]), np.maximum(self.peaks, other.peaks)))
 
 
 def misfit(rows: Floats, U: Floats, V: Floats) -> Floats:
@@ -50,31 +63,29 @@ def misfit(rows: Floats, U: Floats, V: Floats) -> Floats:
 
 
 def _tally(block: Block, left_factor: LeftFactor, factors: Sequence[Floats]) -> Tally:
-    U = left_factor(block.values)
-    misfits = np.array([misfit(block.values, U, V).sum() for V in factors])
-    return Tally(misfits, np.einsum("ij,ij->j", U, U), int(U.size - np.count_nonzero(U)), U.max(axis=0))
+    return Tally.of(block.values, left_factor(block.values), factors)
 
 
-def _merge(left: Tally, right: Tally) -> Tally:
-    return Tally(
-        left.misfit + right.misfit,
-        left.squares + right.squares,
-        left.zeros + right.zeros,
-        np.maximum(left.peaks, right.peaks),
-    )
+def _energy(columns: Columns) -> float:
+    return float(np.vdot(columns.norms, columns.norms)) or 1.0
 
 
-def _relative(misfits: Floats, columns: Columns) -> list[float]:
-    return np.sqrt(misfits / (np.vdot(columns.norms, columns.norms) or 1.0)).tolist()
+def _errors(matrix: BlockMatrix, columns: Columns, left_factor: LeftFactor, *factors: Floats) -> list[float]:
+    misfits = matrix.reduce(_tally, Tally.merge, left_factor, factors, label="plain error").misfit
+    return np.sqrt(misfits / _energy(columns)).tolist()
 
 
 def settle(matrix: BlockMatrix, columns: Columns, left_factor: LeftFactor) -> Model:
     """Measure the error, scale U to peak 1, and put the materials in order of falling ‖u vᵀ‖."""
-    tally = matrix.reduce(_tally, _merge, left_factor, [left_factor.V], label="error")
-    order = np.argsort(-tally.squares * (left_factor.V**2).sum(axis=1), kind="stable")
+    tally = matrix.reduce(_tally, Tally.merge, left_factor, [left_factor.V], label="error")
+    return _model(left_factor, left_factor.V, math.sqrt(tally.misfit[0] / _energy(columns)), tally, columns)
+
+
+def _model(left_factor: LeftFactor, V: Floats, error: float, tally: Tally, columns: Columns) -> Model:
+    order = np.argsort(-tally.UtU.diagonal() * (V**2).sum(axis=1), kind="stable")
     peaks = np.where(tally.peaks > 0, tally.peaks, 1.0)[order]
     sparsity = tally.zeros / (columns.row_count * len(order))
-    return Model(left_factor.rescaled(order, peaks), _relative(tally.misfit, columns)[0], sparsity, order)
+    return Model(left_factor.rescaled(order, peaks), V[order] * peaks[:, None], error, sparsity, order)
 
 
 def polish_sample(rows: Floats, U: Floats, V: Floats, search: Search) -> hals.Factors:
@@ -91,15 +102,49 @@ def postprocess(
     restore: Callable[[Floats], Floats] | None = None,
 ) -> Model:
     """Refit V to M and polish. ``restore`` maps the V that was found to one of M, for the inverse error."""
+    restored = [] if restore is None else [restore(found.V)]
+    polish = _polish_on_all_rows if matrix.in_memory else _polish_in_one_pass
+    model, (plain, *inverse) = polish(matrix, columns, found, search, restored)
+    return replace(model, error_plain=plain, error_inverse=inverse[0] if inverse else None)
+
+
+def _polish_on_all_rows(
+    matrix: BlockMatrix, columns: Columns, found: LeftFactor, search: Search, restored: list[Floats]
+) -> tuple[Model, list[float]]:
+    """The polished model, and the errors of the U that was found: with its best V, and with the ``restored``."""
     V_plain = refit(*sum_products(matrix, found, "refit"))
-    factors = [V_plain] if restore is None else [V_plain, restore(found.V)]
-    plain, *inverse = _relative(
-        matrix.reduce(_tally, _merge, found, factors, label="plain error").misfit, columns
-    )
+    errors = _errors(matrix, columns, found, V_plain, *restored)
     V = polish_sample(columns.sample, found(columns.sample), V_plain, search).V
     model = settle(matrix, columns, finish(matrix, columns, V, search, support=found, label="polish"))
-    if model.error > plain:  # The sample misled the polish.
+    if model.error > errors[0]:  # The sample misled the polish.
         model = settle(matrix, columns, LeftFactor.of(V_plain, support=found))
-    return Model(
-        model.left_factor, model.error, model.sparsity, model.order, plain, inverse[0] if inverse else None
-    )
+    return model, errors
+
+
+def _polish_in_one_pass(
+    matrix: BlockMatrix, columns: Columns, found: LeftFactor, search: Search, restored: list[Floats]
+) -> tuple[Model, list[float]]:
+    """The same where passes are costly. The polish sees only the sample, and V is then refitted to all rows."""
+    rows, U = columns.sample, found(columns.sample)
+    polished = LeftFactor.of(polish_sample(rows, U, refit(U.T @ U, U.T @ rows), search).V, support=found)
+    before, after = matrix.reduce(_tally_both, _merge_both, polished, label="refit")
+
+    def errors_of(left_factor: LeftFactor, tally: Tally, *factors: Floats) -> list[float]:
+        errors = [hals.relative_error(_energy(columns), tally.UtU, tally.UtM, V) for V in factors]
+        return errors if min(errors) > BLURRED else _errors(matrix, columns, left_factor, *factors)
+
+    V_plain, V = refit(before.UtU, before.UtM), refit(after.UtU, after.UtM)
+    errors, (error,) = errors_of(found, before, V_plain, *restored), errors_of(polished, after, V)
+    if error > errors[0]:  # The sample misled the polish.
+        return _model(found, V_plain, errors[0], before, columns), errors
+    return _model(polished, V, error, after, columns), errors
+
+
+def _tally_both(block: Block, polished: LeftFactor) -> tuple[Tally, Tally]:
+    assert polished.support is not None
+    U = polished.support(block.values)
+    return Tally.of(block.values, U), Tally.of(block.values, polished.with_zeros(block.values, U == 0))
+
+
+def _merge_both(left: tuple[Tally, Tally], right: tuple[Tally, Tally]) -> tuple[Tally, Tally]:
+    return left[0].merge(right[0]), left[1].merge(right[1])

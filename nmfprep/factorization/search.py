@@ -29,7 +29,8 @@ class Found:
 
     left_factor: LeftFactor  # of the best start
     start_errors: Floats  # (starts,) on the sample
-    start_factors: Floats  # (starts, r, n) each start's V
+    starts: list[LeftFactor]
+    iterations: int  # of the best start
 
 
 def check_rank(rank: int, shape: tuple[int, int]) -> None:
@@ -39,34 +40,41 @@ def check_rank(rank: int, shape: tuple[int, int]) -> None:
         )
 
 
+def check_positive(columns: Columns) -> None:
+    if not columns.peaks.any():
+        raise InputError("The matrix has no positive entry, so there is nothing to factorise.")
+
+
 def factorize(
     matrix: BlockMatrix, columns: Columns, rank: int, search: Search, transform: sparse.sparray | None = None
 ) -> Found:
     """Factorise M, or M T for a sparse ``transform`` T."""
+    check_positive(columns)
     X = Sample.of(columns.sample if transform is None else np.ascontiguousarray(columns.sample @ transform))
     small = X.compressed(rank)
-    errors, factors = run_starts(small, rank, search, matrix.executor)
-    V = factors[best_start(errors)]
+    errors, factors, iterations = run_starts(small, rank, search, matrix.executor)
+    best = best_start(errors)
+    V = factors[best]
     if small is not X:
         brief = search.model_copy(update={"max_iter": max(1, int(UNCOMPRESSED_SHARE * search.max_iter))})
         V = hals.iterate(X, LeftFactor.of(V)(X.coordinates).T, V, brief).V
     left_factor = finish(matrix, columns, V, search, transform=transform, label="NMF")
-    return Found(left_factor, errors, factors)
+    return Found(left_factor, errors, [LeftFactor.of(V, transform) for V in factors], iterations[best])
 
 
-def run_starts(X: Sample, rank: int, search: Search, executor: Executor) -> tuple[Floats, Floats]:
-    """Each start's error and V, one task per start."""
+def run_starts(X: Sample, rank: int, search: Search, executor: Executor) -> tuple[Floats, Floats, list[int]]:
+    """Each start's error, V and number of iterations, one task per start."""
     results = executor.map(_run_start, range(search.starts), X, rank, search, label="NMF starts")
-    errors, factors = zip(*results, strict=True)
-    return np.array(errors), np.array(factors)
+    errors, factors, iterations = zip(*results, strict=True)
+    return np.array(errors), np.array(factors), list(iterations)
 
 
-def _run_start(start: int, X: Sample, rank: int, search: Search) -> tuple[float, Floats]:
+def _run_start(start: int, X: Sample, rank: int, search: Search) -> tuple[float, Floats, int]:
     Ut, V = hals.random_start(X, rank, search.seed, start)
     if search.extrapolate and X.is_tall:
         Ut, V = _lead_in(X, V)
-    _, V, error = hals.iterate(X, Ut, V, search)
-    return error, V
+    fit = hals.iterate(X, Ut, V, search)
+    return fit.error, fit.V, fit.iterations
 
 
 def _lead_in(X: Sample, V: Floats) -> tuple[Floats, Floats]:
@@ -99,8 +107,11 @@ def finish(
     support: LeftFactor | None = None,
     label: str,
 ) -> LeftFactor:
-    """Carry a V found on the sample over to all rows, by alternating exact solves, one pass each."""
-    if columns.sample_is_whole:
+    """Carry a V found on the sample over to all rows, by alternating exact solves, one pass each.
+
+    They gain a few parts in ten thousand of the error, which is not worth reading a stored matrix for.
+    """
+    if columns.sample_is_whole or not matrix.in_memory:
         return LeftFactor.of(V, transform, support)
     kept = slice(None) if transform is None else abs(transform).sum(axis=0) > 0
     energy = float((columns.norms[kept] ** 2).sum())

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmfprep.core.blocks import BlockMatrix, Floats
+from nmfprep.core.blocks import BlockMatrix, Executor, Floats
 from nmfprep.core.columns import Columns, reciprocal
 from nmfprep.factorization import hals
 from nmfprep.factorization.left_factor import LeftFactor, refit
 from nmfprep.factorization.postprocess import Model, postprocess
 from nmfprep.factorization.sample import Sample
-from nmfprep.factorization.search import best_start, factorize
+from nmfprep.factorization.search import Found, best_start, check_positive, factorize
 from nmfprep.options.method import Search
 
 # Shares of U's entries: a result further than PROMISED from its target is warned of, and one within
@@ -35,31 +35,36 @@ class SparseFit:
     warnings: list[str]
 
 
-def factorize_sparse(
-    matrix: BlockMatrix, columns: Columns, rank: int, target: float, search: Search
-) -> SparseFit:
-    """Search on the row sample, and polish the best start on all rows."""
+def search_sparse(columns: Columns, rank: int, target: float, search: Search, executor: Executor) -> Found:
+    """Search on the row sample."""
+    check_positive(columns)
     X = Sample.of(columns.sample).compressed(rank)
-    results = matrix.executor.map(
-        _run_start, range(search.starts), X, rank, target, search, label="sNMF starts"
-    )
-    errors, starts = zip(*results, strict=True)
-    model = _polish_to(target, matrix, columns, starts[best_start(np.array(errors))], search)
+    results = executor.map(_run_start, range(search.starts), X, rank, target, search, label="sNMF starts")
+    errors, starts, iterations = zip(*results, strict=True)
+    best = best_start(np.array(errors))
+    return Found(starts[best], np.array(errors), list(starts), iterations[best])
+
+
+def polish_sparse(
+    matrix: BlockMatrix, columns: Columns, found: Found, target: float, search: Search
+) -> SparseFit:
+    """Polish the best start on all rows."""
+    starts, model = found.starts, _polish_to(target, matrix, columns, found.left_factor, search)
     reason = "No penalty came closer, as happens with few distinct rows or few iterations."
 
     if model.sparsity > target + PROMISED:
         # A mild penalty can draw V to where U is too sparse even without it. Plain NMF's V is not drawn.
-        plain = factorize(matrix, columns, rank, search)
+        plain = factorize(matrix, columns, len(model.V), search)
         left_factor = calibrate(plain.left_factor, columns.sample, target)
         other = _polish_to(target, matrix, columns, left_factor, search)
         if abs(other.sparsity - target) <= model.sparsity - target + CLOSE:
             model = other
-            starts = tuple(calibrate(LeftFactor.of(V), columns.sample, target) for V in plain.start_factors)
+            starts = [calibrate(start, columns.sample, target) for start in plain.starts]
         if other.sparsity > target and not np.any(left_factor.penalty):
             reason = "Plain NMF is already sparser than that, and a penalty cannot make it denser."
 
     miss = f"Sparse NMF gave U a sparsity of {model.sparsity:.1%}, not the {target:.1%} asked for. {reason}"
-    return SparseFit(model, list(starts), [miss] if abs(model.sparsity - target) > PROMISED else [])
+    return SparseFit(model, starts, [miss] if abs(model.sparsity - target) > PROMISED else [])
 
 
 def _polish_to(
@@ -78,22 +83,33 @@ def _polish_to(
     return min(tried, key=lambda model: abs(model.sparsity - target))
 
 
-def _run_start(start: int, X: Sample, rank: int, target: float, search: Search) -> tuple[float, LeftFactor]:
+def _run_start(
+    start: int, X: Sample, rank: int, target: float, search: Search
+) -> tuple[float, LeftFactor, int]:
     warm_up = search.model_copy(update={"max_iter": int(WARM_UP * search.max_iter)})
-    Ut, V, _ = hals.iterate(X, *hals.random_start(X, rank, search.seed, start), warm_up)
+    plain = hals.iterate(X, *hals.random_start(X, rank, search.seed, start), warm_up)
     steps = np.arange(1, search.max_iter - warm_up.max_iter + 1)
     aims = target * np.minimum(steps / (RAMP * search.max_iter), 1.0)
     rows = X.rows(slice(None))
-    left_factor = calibrate(iterate(X, Ut, V, aims, search.tol), rows, target)
+    penalised, iterations = iterate(X, plain.Ut, plain.V, aims, search.tol)
+    left_factor = calibrate(penalised, rows, target)
     U = left_factor(rows)
     UtU, UtX = U.T @ U, U.T @ rows
-    return hals.relative_error(X.energy, UtU, UtX, refit(UtU, UtX)), left_factor
+    return (
+        hals.relative_error(X.energy, UtU, UtX, refit(UtU, UtX)),
+        left_factor,
+        plain.iterations + iterations,
+    )
 
 
-def iterate(X: Sample, Ut: Floats, V: Floats, aims: Floats, tol: float) -> LeftFactor:
-    """One A-HALS iteration, in place, for each of ``aims``: the sparsity to which μ is set in it."""
-    v_sweeps, history = hals.sweep_limits(X, len(V))[1], []
+def iterate(X: Sample, Ut: Floats, V: Floats, aims: Floats, tol: float) -> tuple[LeftFactor, int]:
+    """One A-HALS iteration, in place, for each of ``aims``: the sparsity to which μ is set in it.
+
+    Returns the factor, and how many iterations were run.
+    """
+    v_sweeps, history, iterations = hals.sweep_limits(X, len(V))[1], [], 0
     for aim in aims:
+        iterations += 1
         products, gram = X.against_rows(V), V @ V.T
         pulls = products - (gram - np.diag(gram.diagonal())) @ Ut
         penalty = thresholds(pulls, np.sqrt(gram.diagonal()), aim)
@@ -119,7 +135,7 @@ def iterate(X: Sample, Ut: Floats, V: Floats, aims: Floats, tol: float) -> LeftF
             recent = history[-hals.WINDOW - 1 :]
             if len(recent) > hals.WINDOW and np.ptp(recent) <= hals.WINDOW * tol * recent[-1]:
                 break
-    return LeftFactor(V, V.T, penalty)
+    return LeftFactor(V, V.T, penalty), iterations
 
 
 def thresholds(pulls: Floats, lengths: Floats, aim: float) -> Floats:

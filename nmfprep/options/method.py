@@ -76,5 +76,16 @@ class Choices(Options):
     )
 
 
-class Method(Search, Subtraction, Choices):
+class Factorizer(Options):
+    """What gives U and V."""
+
+    algorithm: Literal["pre-nmf", "nmf", "sparse-nmf"] = option(
+        "pre-nmf", "What gives U and V: NMF after the preprocessing, plain NMF, or NMF with a penalty."
+    )
+    sparsity: float = option(
+        0.9, "For sparse-nmf: the share of U's entries that are to be zero.", "S", ge=0, lt=1
+    )
+
+
+class Method(Factorizer, Search, Subtraction, Choices):
     """What is computed."""

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from nmfprep.evaluation.comparison import compare_methods
 from nmfprep.orchestration.artifacts import show_table
 from nmfprep.orchestration.session import Session
 from nmfprep.orchestration.tasks import connect_step, stage_step, step
+from nmfprep.pipeline.comparing import compare_methods
 from nmfprep.pipeline.job import Job, check
 from nmfprep.pipeline.run import Run, Stage
-from nmfprep.pipeline.stages import GRAM, INGEST, method_for_matrix
+from nmfprep.pipeline.stages.gram_stage import GRAM
+from nmfprep.pipeline.stages.ingest_stage import INGEST
 from nmfprep.report.comparison_table import HEADINGS, record
 from nmfprep.store.group import Group
 
@@ -41,17 +42,18 @@ def run_sweep(job: Job, ranks: Sequence[int], epsilons: Sequence[float]) -> list
 
 def _comparison(rank: int, epsilons: Sequence[float]) -> Stage:
     def compare(run: Run, group: Group) -> dict[str, Any]:
-        method, rows = method_for_matrix(run), []
-        for outcome in compare_methods(run.matrix, run.columns, rank, epsilons, method, method):
+        rows = []
+        for outcome in compare_methods(run, rank, epsilons):
+            log.info("Rank %d: %s is done.", rank, outcome.name)
             for warning in outcome.warnings:
                 log.warning("Rank %d, %s: %s", rank, outcome.name, warning)
             rows.append({"rank": rank, **record(outcome)})
         return {"rows": rows}
 
     def settings(run: Run) -> Any:
-        return rank, epsilons, run.checked.job.method.model_dump(exclude_defaults=True, exclude={"rank"})
+        return rank, epsilons, run.method.model_dump(exclude={"rank"})
 
-    return Stage("compare", f"comparing the methods at rank {rank}", ("gram",), settings, compare)
+    return Stage("compare", f"comparing the methods at rank {rank}", 1, ("gram",), settings, compare)
 
 
 def _shown(row: Row) -> dict[str, str]:

@@ -83,7 +83,8 @@ class Ingested:
 
     def matrix(self, executor: Executor) -> BlockMatrix:
         shape = (self.cleaning.valid_pixels, len(self.cleaning.bands))
-        return BlockMatrix(shape, [partial(self.blocks.block, window) for window in self.windows], executor)
+        loaders = [partial(self.blocks.block, window) for window in self.windows]
+        return BlockMatrix(shape, loaders, executor, in_memory=False)
 
 
 def ingest(source: Source, reading: Reading, plan: Plan, group: Group, executor: Executor) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """What a run was asked to do, and every check that can be made before anything is started or written."""
 
-import hashlib
-import json
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -20,15 +18,13 @@ from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.plan import plan_blocks
 from nmfprep.pipeline.reference_scores import check_scoring
+from nmfprep.pipeline.run import digest
 from nmfprep.pipeline.spectra import StoredSpectra, check_bands, stored_spectra
+from nmfprep.pipeline.stages.gram_stage import needs_gram
 from nmfprep.preprocessing.subset import subset_size
 from nmfprep.store.manifest import RESULT, Manifest, current_run, read_manifest, store_location
 
 SURVEY_FIRST = 2**26  # an input with no more values is surveyed before a server or cluster is started
-
-
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -113,6 +109,8 @@ def check(job: Job) -> Checked:
     """Refuse, with an `InputError`, all that can be seen to be wrong without a cluster."""
     checked = identify(job)
     job, source = checked.job, checked.source
+    if job.goal == "preprocess" and job.method.algorithm != "pre-nmf":
+        raise InputError(f"--algorithm {job.method.algorithm} has no preprocessing. Use `nmfprep run`.")
     check_replaceable(checked, current_run(job.output, read_manifest(job.output)))
     memory = check_compute(job.compute, checked.data_bytes)
     check_scoring(job.scoring, source, job.reading)
@@ -143,7 +141,7 @@ def _check_shape(checked: Checked, shape: tuple[int, int], task_memory: int | No
     method = checked.job.method
     if method.rank != "auto":
         check_rank(method.rank, shape)
-    k = min(subset_size(method, checked.source.shape[2]), shape[1])
+    k = min(subset_size(method, checked.source.shape[2]), shape[1]) if needs_gram(method) else 0
     check_fit(shape, k, machine_memory(), "this machine")
     if task_memory is not None:
         check_fit(shape, k, task_memory, "a worker's task")

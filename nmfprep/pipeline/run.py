@@ -1,47 +1,49 @@
-"""A run in progress: its store, its workers, and the rule by which a stage is reused or done."""
+"""A run in progress, and the rule by which a stage is reused or done. It knows no store and no cluster."""
 
+import hashlib
+import json
 import logging
 import time
-import uuid
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from nmfprep.core.blocks import BlockMatrix, Executor
+from nmfprep.core.blocks import Block, BlockMatrix, Executor
 from nmfprep.core.columns import Columns
-from nmfprep.execution.resources import Resources, open_resources
 from nmfprep.execution.watching import OnProgress, Watched
-from nmfprep.execution.worker import one_blas_thread
+from nmfprep.options.method import Method
 from nmfprep.pipeline import stage_arrays
-from nmfprep.pipeline.ingest import Ingested
-from nmfprep.pipeline.job import Checked, check_replaceable, digest
-from nmfprep.pipeline.probe import probe
+from nmfprep.pipeline.stage_arrays import Record, StageGroup
 from nmfprep.preprocessing.gram import Gram
-from nmfprep.store.group import Group
-from nmfprep.store.manifest import Store, open_store
 
 log = logging.getLogger("nmfprep")
 T = TypeVar("T")
 
 
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
 @dataclass(frozen=True)
 class Stage:
-    """A step from finished groups of the store to a new one.
+    """A step from finished groups to a new one.
 
-    Its group is named by a hash of its ``settings`` and of the groups that it is ``built_on``, so a change
-    of any option redoes exactly the stages that it reaches.
+    Its group is named by a hash of its ``revision``, its ``settings`` and the groups that it is ``built_on``.
+    So a change of the code or of an option redoes exactly the stages that it reaches.
     """
 
     name: str
     description: str
-    built_on: tuple[str, ...]
-    settings: Callable[["Run"], Any]
-    compute: Callable[["Run", Group], dict[str, Any]]  # writes the arrays, and returns the record
+    revision: int  # raise it whenever the same settings come to give another outcome
+    built_on: tuple[str, ...]  # those of these that the run has
+    settings: Callable[[Any], Any]  # of the run: every option that it reads, also at its default
+    compute: Callable[[Any, Any], Record]  # of the run and the group: writes the arrays, returns the record
     chosen_by: tuple[str, ...] = ()  # stages that, where they run, settle one of its settings
     scratch: str | None = None  # the file from which it resumes; without one, it starts over
-    then: Callable[["Run"], None] | None = None  # a check of its outcome, also when that is reused
+    then: Callable[[Any], None] | None = None  # a check of its outcome, also when that is reused
 
 
 class StageReport(NamedTuple):
@@ -50,85 +52,108 @@ class StageReport(NamedTuple):
     reused: bool
 
 
-@dataclass
-class Run:
-    checked: Checked
-    store: Store
-    resources: Resources
-    watchers: list[OnProgress] = field(default_factory=list)  # told of every task of every stage
-    groups: dict[str, Group] = field(default_factory=dict)  # of the finished stages
-    reports: dict[str, StageReport] = field(default_factory=dict)
-    _loaded: dict[tuple[Any, str], Any] = field(default_factory=dict)
+class Run(ABC):
+    """What the stages see. A subclass says where the input comes from, and where the groups are kept."""
+
+    resumable = False  # whether checkpoints are worth writing
+    allow_negative = False
+    log_level = logging.DEBUG  # of each stage's start and end
+
+    def __init__(self, method: Method, executor: Executor) -> None:
+        self.method = method
+        self.watchers: list[OnProgress] = []  # told of every task of every stage
+        self.executor: Executor = Watched(executor, self._tell)
+        self.groups: dict[str, Any] = {}  # of the finished stages
+        self.reports: dict[str, StageReport] = {}
+        self._loaded: dict[tuple[Any, str], Any] = {}
 
     @property
-    def executor(self) -> Executor:
-        return Watched(self.resources.executor, self._tell)
+    @abstractmethod
+    def input(self) -> BlockMatrix:
+        """The cleaned input."""
+
+    @property
+    @abstractmethod
+    def bands(self) -> Sequence[int]:
+        """For each column of the matrix, the index that the user knows it by."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int | None:
+        """The samples in a line of a cube; None for a matrix."""
+
+    @abstractmethod
+    def _finished(self, stage: Stage, key: str) -> StageGroup | None:
+        """The group with this key, if it can be reused."""
+
+    @abstractmethod
+    def _compute(self, stage: Stage, key: str) -> StageGroup:
+        """Do the stage, and return its finished group."""
 
     def _tell(self, label: str, done: int, total: int) -> None:
         for watcher in self.watchers:
             watcher(label, done, total)
 
-    def _load(self, loader: Callable[[Group], T], stage: str) -> T:
+    def load(self, loader: Callable[[Any], T], stage: str) -> T:
+        """What ``loader`` makes of a finished stage's group. It is made once."""
         key = (loader, self.groups[stage].path)
         if key not in self._loaded:
             self._loaded[key] = loader(self.groups[stage])
         return self._loaded[key]
 
     @property
-    def ingested(self) -> Ingested:
-        return self._load(Ingested, "ingest")
-
-    @property
-    def matrix(self) -> BlockMatrix:
-        return self.ingested.matrix(self.executor)
-
-    @property
     def columns(self) -> Columns:
-        return self._load(stage_arrays.load_columns, "gram")
+        return self.load(stage_arrays.load_columns, "gram")
 
     @property
     def gram(self) -> Gram:
-        return self._load(stage_arrays.load_gram, "gram")
+        return self.load(stage_arrays.load_gram, "gram")
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """M, the matrix that is factorised. Where the sample is all of it, no pass reads anything."""
+        columns = self.columns
+        if not columns.sample_is_whole:
+            return self.input
+        whole = partial(Block, columns.sample_rows, columns.sample)
+        return BlockMatrix(columns.sample.shape, [whole], self.executor)
+
+    @property
+    def rank(self) -> int:
+        return self.groups["rank"].record["rank"] if self.method.rank == "auto" else self.method.rank
+
+    def options(self, *names: str) -> Record:
+        return self.method.model_dump(include=set(names))
+
+    @contextmanager
+    def using(self, **options: Any) -> Iterator[None]:
+        """Other options for a while. Stages that they do not reach are still reused."""
+        method, self.method = self.method, self.method.model_copy(update=options)
+        try:
+            yield
+        finally:
+            self.method = method
+
+    def key(self, stage: Stage) -> str:
+        built_on = [self.groups[name].path for name in stage.built_on if name in self.groups]
+        return digest(stage.revision, stage.settings(self), built_on)
 
     def execute(self, stage: Stage) -> StageReport:
         """Reuse the stage or do it. Calling this again after a failure resumes."""
-        began = time.monotonic()
-        key = digest(stage.settings(self), [self.groups[name].path for name in stage.built_on])
-        group = self.store.stage(stage.name, key)
-        reused = group.finished()
+        began, key = time.monotonic(), self.key(stage)
+        group = self._finished(stage, key)
+        reused = group is not None
         if not reused:
-            log.info("%s: %s", stage.name, stage.description)
-            self.store.check_lock()
-            if stage.scratch is None:
-                group.remove()
-            with one_blas_thread():
-                record = stage.compute(self, group)
-            self.store.check_lock()
-            group.finish({**record, "key": key, "seconds": time.monotonic() - began})
-        if stage.scratch is not None:
-            group.remove(stage.scratch)
+            log.log(self.log_level, "%s: %s", stage.name, stage.description)
+            group = self._compute(stage, key)
         self.groups[stage.name] = group
         if stage.then is not None:
             stage.then(self)
         report = self.reports[stage.name] = StageReport(stage.name, time.monotonic() - began, reused)
-        log.info(
-            "%s: %s", stage.name, "reused from the store" if reused else f"done in {report.seconds:.1f} s"
-        )
+        outcome = "reused from the store" if reused else f"done in {report.seconds:.1f} s"
+        log.log(self.log_level, "%s: %s", stage.name, outcome)
         return report
 
-
-@contextmanager
-def open_run(checked: Checked, *, dashboard: bool = False) -> Iterator[Run]:
-    """Lock the store, and start or join the cluster. Both are let go on the way out, however that comes."""
-    job = checked.job
-    with open_store(job.output) as store:
-        check_replaceable(checked, store.run())
-        # Workers prove that they see this very store by reading a token that was written just now.
-        token, meeting = uuid.uuid4().hex, store.stage("probe", "0")
-        meeting.write_file("token", token.encode())
-        source = None if checked.source.in_memory else checked.source.files[0].location
-        check = partial(probe, meeting, token, source)
-        with open_resources(job.compute, checked.data_bytes, check, dashboard=dashboard) as resources:
-            meeting.remove()
-            log.info("Working in %s.", resources.description)
-            yield Run(checked, store, resources)
+    def execute_all(self, stages: Sequence[Stage]) -> None:
+        for stage in stages:
+            self.execute(stage)

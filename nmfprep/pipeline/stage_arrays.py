@@ -2,20 +2,22 @@
 
 import io
 import zipfile
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, join
+from nmfprep.core.blocks import Block, Floats, join
 from nmfprep.core.columns import Columns
 from nmfprep.factorization.left_factor import LeftFactor
+from nmfprep.factorization.postprocess import Model
+from nmfprep.factorization.search import Found
 from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.certificate import Certificate, stack
 from nmfprep.preprocessing.gram import Gram
 from nmfprep.preprocessing.problem import Answer
 from nmfprep.preprocessing.solution import Solution
-from nmfprep.store.group import Group
 
 CHECKPOINT = "round.npz"
 _COLUMNS = ("norms", "peaks", "sample_rows", "sample")
@@ -23,28 +25,45 @@ _GRAM = ("subset", "cosines", "blocked")
 _CERTIFICATE = ("violation", "optimality", "rescued")
 _SPARSE = ("data", "indices", "indptr")
 _PER_COLUMN = ("unfinished", "violation", "optimality", "squares", "zeros", "rescued")
+_MODEL = ("error", "sparsity", "error_plain", "error_inverse")
+
+Record = dict[str, Any]
 
 
-def _put(group: Group, source: Any, names: tuple[str, ...], prefix: str = "") -> None:
+class StageGroup(Protocol):
+    """A stage's arrays and its record, in a store or in memory."""
+
+    @property
+    def path(self) -> str: ...
+
+    @property
+    def record(self) -> Record: ...
+
+    def put(self, name: str, values: Any) -> None: ...
+
+    def read(self, name: str) -> Any: ...
+
+
+def _put(group: StageGroup, source: Any, names: tuple[str, ...], prefix: str = "") -> None:
     for name in names:
         group.put(prefix + name, getattr(source, name))
 
 
-def save_gram(group: Group, columns: Columns, gram: Gram) -> dict[str, Any]:
+def save_gram(group: StageGroup, columns: Columns, gram: Gram) -> Record:
     _put(group, columns, _COLUMNS)
     _put(group, gram, _GRAM)
     return {"rows": columns.row_count}
 
 
-def load_columns(group: Group) -> Columns:
+def load_columns(group: StageGroup) -> Columns:
     return Columns(group.record["rows"], *map(group.read, _COLUMNS))
 
 
-def load_gram(group: Group) -> Gram:
+def load_gram(group: StageGroup) -> Gram:
     return Gram(*map(group.read, _GRAM))
 
 
-def save_solution(group: Group, solution: Solution, multipliers: sparse.csc_array) -> dict[str, Any]:
+def save_solution(group: StageGroup, solution: Solution, multipliers: sparse.csc_array) -> Record:
     _put(group, solution.B, _SPARSE, "B_")
     _put(group, multipliers, _SPARSE, "multipliers_")
     _put(group, solution.certificate, _CERTIFICATE)
@@ -58,11 +77,11 @@ def save_solution(group: Group, solution: Solution, multipliers: sparse.csc_arra
     }
 
 
-def load_sparse(group: Group, name: str, shape: tuple[int, int]) -> sparse.csc_array:
+def load_sparse(group: StageGroup, name: str, shape: tuple[int, int]) -> sparse.csc_array:
     return sparse.csc_array(tuple(group.read(f"{name}_{part}") for part in _SPARSE), shape=shape)
 
 
-def load_solution(group: Group, norms: np.ndarray) -> Solution:
+def load_solution(group: StageGroup, norms: np.ndarray) -> Solution:
     scalars = (group.record[name] for name in ("epsilon", "alpha", "spectral_radius", "sparsity"))
     B, certificate = (
         load_sparse(group, "B", (len(norms), len(norms))),
@@ -71,18 +90,71 @@ def load_solution(group: Group, norms: np.ndarray) -> Solution:
     return Solution(B, *scalars, norms, group.read("remaining"), certificate)  # type: ignore[call-arg]
 
 
-def save_left_factor(group: Group, left_factor: LeftFactor, prefix: str = "") -> None:
+def _save_left_factor(group: StageGroup, left_factor: LeftFactor, prefix: str) -> Record:
+    """The record tells what else the factor has, besides its two arrays."""
     _put(group, left_factor, ("V", "projection"), prefix)
-    if left_factor.support is not None:
-        save_left_factor(group, left_factor.support, "support_")
+    support = left_factor.support
+    return {
+        "penalty": np.asarray(left_factor.penalty).tolist(),
+        "support": support and _save_left_factor(group, support, "support_"),
+    }
 
 
-def load_left_factor(group: Group, *, polished: bool) -> LeftFactor:
-    support = LeftFactor(group.read("support_V"), group.read("support_projection")) if polished else None
-    return LeftFactor(group.read("V"), group.read("projection"), support=support)
+def _load_left_factor(group: StageGroup, record: Record, prefix: str) -> LeftFactor:
+    support = record.get("support") and _load_left_factor(group, record["support"], "support_")
+    penalty = np.asarray(record.get("penalty", 0.0))
+    return LeftFactor(group.read(f"{prefix}V"), group.read(f"{prefix}projection"), penalty, support)
 
 
-def save_round(group: Group, columns: Columns, epsilon: float, state: rounds.Progress) -> None:
+def load_left_factor(group: StageGroup) -> LeftFactor:
+    """The U that the ``nmf`` stage found."""
+    return _load_left_factor(group, group.record, "")
+
+
+def save_starts(group: StageGroup, starts: Sequence[LeftFactor]) -> None:
+    group.put("start_V", [start.V for start in starts])
+    group.put("start_projection", [start.projection for start in starts])
+    group.put("start_penalty", [np.broadcast_to(start.penalty, len(start.V)) for start in starts])
+
+
+def load_starts(group: StageGroup) -> list[LeftFactor]:
+    parts = (group.read(f"start_{name}") for name in ("V", "projection", "penalty"))
+    return [LeftFactor(*start) for start in zip(*parts, strict=True)]
+
+
+def save_found(group: StageGroup, found: Found, stability: Floats) -> Record:
+    save_starts(group, found.starts)
+    group.put("stability", stability)
+    return {
+        "rank": len(stability),
+        "start_errors": found.start_errors.tolist(),
+        "iterations": found.iterations,
+        **_save_left_factor(group, found.left_factor, ""),
+    }
+
+
+def load_found(group: StageGroup) -> Found:
+    errors, iterations = np.array(group.record["start_errors"]), group.record["iterations"]
+    return Found(load_left_factor(group), errors, load_starts(group), iterations)
+
+
+def save_model(group: StageGroup, model: Model, warnings: Sequence[str] = ()) -> Record:
+    group.put("V", model.V)
+    return {
+        **{name: getattr(model, name) for name in _MODEL},
+        "order": model.order.tolist(),
+        "warnings": list(warnings),
+        **_save_left_factor(group, model.left_factor, "left_"),
+    }
+
+
+def load_model(group: StageGroup) -> Model:
+    figures = {name: group.record[name] for name in _MODEL}
+    left_factor = _load_left_factor(group, group.record, "left_")
+    return Model(left_factor, group.read("V"), order=np.array(group.record["order"]), **figures)
+
+
+def save_round(group: Any, columns: Columns, epsilon: float, state: rounds.Progress) -> None:
     """One object, replaced whole after each round. The pool's first rows are left out: they are in the sample."""
     seeded = len(rounds.seed_pool(columns).rows)
     support, weights, active_rows, multipliers = zip(*state.answers, strict=True)
@@ -103,7 +175,7 @@ def save_round(group: Group, columns: Columns, epsilon: float, state: rounds.Pro
     group.write_file(CHECKPOINT, buffer.getvalue())
 
 
-def load_round(group: Group, columns: Columns) -> tuple[float, rounds.Progress] | None:
+def load_round(group: Any, columns: Columns) -> tuple[float, rounds.Progress] | None:
     """The last finished round and its ε. One that cannot be read is merely done again."""
     try:
         saved = dict(np.load(io.BytesIO(group.read_file(CHECKPOINT) or b""), allow_pickle=False))

@@ -1,22 +1,14 @@
-"""The end of a run: what it found, as one JSON object, and its publication in the store."""
+"""The end of a run: what it found, as one JSON object."""
 
-import logging
-import platform
-from importlib import metadata
 from typing import Any
 
-import nmfprep
 from nmfprep.core.errors import InputError
 from nmfprep.pipeline.reference_scores import score
-from nmfprep.pipeline.run import Run
-from nmfprep.pipeline.stages import stages_of
+from nmfprep.pipeline.stored_run import StoredRun
 from nmfprep.store.manifest import RESULT
 
-log = logging.getLogger("nmfprep")
-_PACKAGES = ("numpy", "scipy", "numba", "daqp", "osqp", "zarr", "dask", "distributed", "prefect")
 
-
-def summarize(run: Run) -> dict[str, Any]:
+def summarize(run: StoredRun) -> dict[str, Any]:
     """Every key is always present; it is None where the run did not get that far, or has no such thing."""
     job, ingested = run.checked.job, run.ingested
     cleaning = ingested.cleaning
@@ -28,6 +20,10 @@ def summarize(run: Run) -> dict[str, Any]:
     warnings = [
         *cleaning.warnings,
         *(text for record in records.values() for text in record.get("warnings", ())),
+    ]
+    warnings += [
+        f"Material {k} is empty: the data holds fewer materials than the rank."
+        for k in of(RESULT, "empty_materials") or ()
     ]
     if unlit := of(RESULT, "unlit_pixels"):
         warnings.append(f"{unlit:,} pixels hold no signal, so their abundances are NaN.")
@@ -49,6 +45,8 @@ def summarize(run: Run) -> dict[str, Any]:
         or of("rank", "rank")
         or (None if job.method.rank == "auto" else job.method.rank),
         "rank_confidence": of("rank", "confidence"),
+        "rank_candidates": of("rank", "rank_candidates"),
+        "algorithm": None if job.goal == "apply" else job.method.algorithm,
         **{
             key: of("preprocess", key)
             for key in ("epsilon", "spectral_radius", "sparsity", "violation", "optimality")
@@ -56,48 +54,10 @@ def summarize(run: Run) -> dict[str, Any]:
         "error": of(RESULT, "unmixing_error") if job.goal == "apply" else of("postprocess", "error"),
         **{key: of("postprocess", key) for key in ("error_plain", "error_inverse")},
         **{key: of(RESULT, key) for key in ("unmixing_error", "mean_abundances")},
-        "refined": of("refine", "refined"),
+        **{key: of("refine", key) for key in ("refined", "endmembers_from")},
         "reference": reference,
         "notes": [*ingested.scene.notes, *cleaning.notes],
         "warnings": warnings,
+        "passes": run.passes,
         "stages": [report._asdict() for report in run.reports.values()],
     }
-
-
-def publish(run: Run) -> dict[str, Any]:
-    """Make the finished stages the store's run, delete those that nothing needs, and return the summary."""
-    checked, summary = run.checked, summarize(run)
-    stages = {stage.name: run.groups[stage.name].path for stage in stages_of(checked)}
-    # The matched spectra are kept for the report to draw, and are too long to print.
-    curves = summary["reference"] and summary["reference"].pop("curves")
-    held = run.store.run()
-    if RESULT in stages or held is None or RESULT not in held["stages"]:
-        run.store.publish(
-            {
-                "goal": checked.job.goal,
-                "request": checked.request,
-                "input": {"location": checked.job.input, "fingerprint": checked.source.fingerprint},
-                "spectra": checked.job.spectra,
-                "settings": checked.settings,
-                "versions": _versions(),
-                "stages": stages,
-                "summary": summary,
-                "reference_curves": curves,
-            }
-        )
-    run.store.collect(keep=set(stages.values()))
-    for warning in summary["warnings"]:
-        log.warning("%s", warning)
-    return summary
-
-
-def complete(run: Run) -> dict[str, Any]:
-    """Run every stage here and now, and publish."""
-    for stage in stages_of(run.checked):
-        run.execute(stage)
-    return publish(run)
-
-
-def _versions() -> dict[str, str]:
-    found = {name: metadata.version(name) for name in _PACKAGES}
-    return {"nmfprep": nmfprep.__version__, "python": platform.python_version(), **found}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from nmfprep.core.blocks import Block, BlockMatrix, Executor, Floats, Indices, add, join, split
-from nmfprep.core.columns import Columns, measure_columns, reciprocal
+from nmfprep.core.columns import Columns, reciprocal
 from nmfprep.execution.resources import check_compute, in_process_if_small, open_resources
 from nmfprep.execution.watching import OnProgress, Watched
 from nmfprep.factorization.left_factor import refit, sum_products
@@ -22,7 +22,7 @@ from nmfprep.pipeline import stage_arrays
 from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
 from nmfprep.pipeline.probe import probe_reading
 from nmfprep.preprocessing.certificate import MAX_KKT_RESIDUAL, MAX_VIOLATION
-from nmfprep.preprocessing.gram import Gram, sum_gram
+from nmfprep.preprocessing.gram import Gram, measure_and_sum
 from nmfprep.preprocessing.solution import Solution, in_unit_columns
 from nmfprep.preprocessing.spectral import spectral_radius
 from nmfprep.store.grid import batches
@@ -57,9 +57,8 @@ def verify_store(store: str, compute: Compute, on_progress: OnProgress) -> list[
         executor = Watched(resources.executor, on_progress)
         count, faults = find_damage(location, run, executor)
         if faults:
-            return [
-                Finding("chunks", False, faults[0] + f" ({len(faults):,} faults in all.)" * (len(faults) > 1))
-            ]
+            more = f" ({len(faults):,} faults in all.)" if len(faults) > 1 else ""
+            return [Finding("chunks", False, faults[0] + more)]
         findings = [Finding("chunks", True, f"all {count:,} are present and match their checksums")]
         try:
             findings.extend(_recompute(groups, run["summary"], executor))
@@ -72,8 +71,10 @@ def _recompute(groups: dict[str, Group], summary: dict[str, Any], executor: Exec
     ingested = Ingested(groups["ingest"])
     matrix, result = ingested.matrix(executor), groups.get(RESULT)
     if "preprocess" in groups:
-        columns, stored = measure_columns(matrix), stage_arrays.load_gram(groups["gram"])
-        gram = sum_gram(matrix, columns, stored.subset if len(stored.subset) < matrix.shape[1] else None)
+        stored = stage_arrays.load_gram(groups["gram"])
+        columns, gram = measure_and_sum(
+            matrix, stored.subset if len(stored.subset) < matrix.shape[1] else None
+        )
         yield _gram_sums(columns, gram, stage_arrays.load_columns(groups["gram"]), stored)
         solution = stage_arrays.load_solution(groups["preprocess"], columns.norms)
         shape = (ingested.shape[0] * ingested.shape[1], matrix.shape[1])
@@ -180,7 +181,7 @@ def _unpolished_errors(
     matrix: BlockMatrix, columns: Columns, solution: Solution, groups: dict[str, Group]
 ) -> Iterator[Finding]:
     """The errors of the U that the NMF found. Through UᵀU, only their squares can be compared."""
-    found = stage_arrays.load_left_factor(groups["nmf"], polished=False)
+    found = stage_arrays.load_left_factor(groups["nmf"])
     UtU, UtM = sum_products(matrix, found, "plain error")
     energy = np.vdot(columns.norms, columns.norms)
     factors = {"error_plain": refit(UtU, UtM)}
@@ -206,9 +207,10 @@ class _Maps:
 def _result(
     ingested: Ingested, group: Group, summary: dict[str, Any], executor: Executor
 ) -> Iterator[Finding]:
-    has_factors = summary["epsilon"] is not None
+    has_factors = "error" in group.record
     V = group.read("V") if has_factors else None
-    endmembers = group.read("endmembers") if ingested.is_cube else None
+    # The first release gave a matrix no endmembers.
+    endmembers = group.read("endmembers") if "unmixing_error" in group.record else None
     maps = _Maps(ingested.blocks, group, ingested.is_cube, V, endmembers)
     parts = executor.map(_hold_blocks, batches(ingested.windows, executor.slots), maps, label="maps")
     pixels, energy, factor_misfit, mixture_misfit, wrong = reduce(add, parts)

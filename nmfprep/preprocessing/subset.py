@@ -1,5 +1,7 @@
 """The choice of the k columns that may be subtracted. It is a heuristic, so it is made on the row sample."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nmfprep.core.blocks import Floats, Indices
@@ -18,6 +20,15 @@ def subset_size(options: Subtraction, n: int) -> int:
     if max(options.subset) >= n:
         raise InputError(f"The subset names column {max(options.subset)}, but the columns are 0 to {n - 1}.")
     return len(set(options.subset))
+
+
+def renumbered(options: Subtraction, bands: Sequence[int]) -> Subtraction:
+    """A listed subset counts the input's bands. Count the matrix's columns instead, which are these ``bands``."""
+    if not isinstance(options.subset, list):
+        return options
+    if lost := set(options.subset) - set(bands):
+        raise InputError(f"The subset names column {min(lost)}, which the input lacks or does not use.")
+    return options.model_copy(update={"subset": np.searchsorted(bands, options.subset).tolist()})
 
 
 def choose_subset(columns: Columns, options: Subtraction) -> Indices | None:

@@ -107,7 +107,7 @@ class _Trials:
 
     def factor(self, X: Floats) -> Floats:
         sample = Sample.of(X).compressed(self.rank)
-        errors, factors = run_starts(sample, self.rank, self.method, self.matrix.executor)
+        errors, factors, _ = run_starts(sample, self.rank, self.method, self.matrix.executor)
         return factors[best_start(errors)]
 
     def error(self, V: Floats) -> float:

@@ -105,9 +105,11 @@ def test_an_epsilon_that_loses_information_is_warned_of(run):
 
 
 def test_the_svd_is_of_all_rows_where_the_sample_is_not():
-    X = np.random.default_rng(1).random((20_000, 24)) * 0.9 ** np.arange(24)
+    X = np.random.default_rng(1).random((40_000, 24)) * 0.9 ** np.arange(24)
     matrix = as_blocks(X)
-    assert svd_error(matrix, measure_columns(matrix), 3) == pytest.approx(best_error(X, 3), rel=1e-6)
+    columns = measure_columns(matrix)
+    assert not columns.sample_is_whole
+    assert svd_error(matrix, columns, 3) == pytest.approx(best_error(X, 3), rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -75,9 +75,15 @@ def as_rows(array: Any) -> Rows:
     return Rows(array)
 
 
-def _numpy(array: Any) -> np.ndarray:
+def refuse_masked(array: Any) -> None:
     if np.ma.is_masked(array):
-        raise InputError("The input has masked entries. Drop their rows, or fill them with array.filled(0).")
+        raise InputError(
+            "The input has masked entries. Drop their rows, or use nmfprep.unmix, which honours the mask."
+        )
+
+
+def _numpy(array: Any) -> np.ndarray:
+    refuse_masked(array)
     try:
         return np.asarray(array)
     except ValueError:

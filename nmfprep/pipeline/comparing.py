@@ -1,0 +1,45 @@
+"""The paper's table for any matrix: SVD, NMF, Pre-NMF(ε), and sNMF at each Pre-NMF's sparsity."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from nmfprep.evaluation.comparison import Outcome, measure_outcome, svd_error
+from nmfprep.pipeline.run import Run, Stage
+from nmfprep.pipeline.sequence import ALGORITHMS
+from nmfprep.pipeline.stage_arrays import load_model, load_starts
+from nmfprep.pipeline.stages import nmf_stages
+from nmfprep.pipeline.stages.gram_stage import GRAM
+
+
+def compare_methods(run: Run, rank: int, epsilons: Sequence[float]) -> Iterator[Outcome]:
+    """Yield each row as it is finished. Every method draws the same random starts.
+
+    The run keeps its stages, so a second call with another rank solves no QP again.
+    """
+    run.execute(GRAM)
+    floor = svd_error(run.matrix, run.columns, rank)
+    yield Outcome("SVD", floor, floor)
+    yield _outcome("NMF", run, [nmf_stages.NMF, nmf_stages.POLISH], rank=rank)
+    for epsilon in epsilons:
+        pre = _outcome("Pre-NMF", run, algorithm="pre-nmf", rank=rank, epsilon=epsilon)
+        record = run.groups["preprocess"].record
+        yield replace(
+            pre,
+            epsilon=epsilon,
+            sparsity_p=record["sparsity"],
+            spectral_radius=record["spectral_radius"],
+            warnings=record["warnings"],
+        )
+        sparse = _outcome("sNMF", run, algorithm="sparse-nmf", rank=rank, sparsity=pre.sparsity_u)
+        yield replace(sparse, epsilon=epsilon, warnings=run.groups["postprocess"].record["warnings"])
+
+
+def _outcome(name: str, run: Run, stages: Sequence[Stage] = (), **options: Any) -> Outcome:
+    """Run these stages, or else those of the algorithm that the options name."""
+    with run.using(**options):
+        run.execute_all(stages or ALGORITHMS[run.method.algorithm](run.method))
+    starts = load_starts(run.groups["postprocess" if name == "sNMF" else "nmf"])
+    return measure_outcome(
+        name, load_model(run.groups["postprocess"]), starts, run.columns.sample, run.method
+    )

@@ -1,0 +1,39 @@
+"""A job from file to result: the input's copy, the method, the maps, and their publication."""
+
+from dataclasses import replace
+from typing import Any
+
+from nmfprep.execution.resources import in_process_if_small
+from nmfprep.execution.watching import OnProgress
+from nmfprep.pipeline.job import Checked
+from nmfprep.pipeline.publishing import publish
+from nmfprep.pipeline.run import Stage
+from nmfprep.pipeline.sequence import method_stages
+from nmfprep.pipeline.stages.ingest_stage import INGEST
+from nmfprep.pipeline.stages.result_stage import MAPS
+from nmfprep.pipeline.stored_run import StoredRun, open_run
+
+
+def stages_of(checked: Checked) -> list[Stage]:
+    """The job's stages, each after those that it needs."""
+    match checked.job.goal:
+        case "apply":
+            return [INGEST, MAPS]
+        case "preprocess":
+            return [INGEST, *method_stages(checked.job.method, "preprocess")]
+        case "run":
+            return [INGEST, *method_stages(checked.job.method, "refine"), MAPS]
+
+
+def complete(run: StoredRun) -> dict[str, Any]:
+    """Run every stage here and now, publish, and return the summary."""
+    run.execute_all(stages_of(run.checked))
+    return publish(run)
+
+
+def complete_job(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
+    """Carry out a job without Prefect."""
+    compute = in_process_if_small(checked.job.compute, checked.data_bytes)
+    with open_run(replace(checked, job=replace(checked.job, compute=compute))) as run:
+        run.watchers.append(on_progress)
+        return complete(run)

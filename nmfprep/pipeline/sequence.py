@@ -1,0 +1,28 @@
+"""The order of the method. The command, the flows and every Python function go through it."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from nmfprep.options.method import Method
+from nmfprep.pipeline.run import Stage
+from nmfprep.pipeline.stages import nmf_stages, pre_nmf_stages, sparse_nmf_stages
+from nmfprep.pipeline.stages.gram_stage import GRAM, NORMS, needs_gram
+from nmfprep.pipeline.stages.rank_stage import RANK
+from nmfprep.pipeline.stages.refine_stage import REFINE
+
+# What gives U and V. Each list of stages ends with a "postprocess" that `stage_arrays.save_model` has written.
+ALGORITHMS: dict[str, Callable[[Method], list[Stage]]] = {
+    "pre-nmf": pre_nmf_stages.stages,
+    "nmf": nmf_stages.stages,
+    "sparse-nmf": sparse_nmf_stages.stages,
+}
+
+
+def method_stages(method: Method, until: Literal["preprocess", "postprocess", "refine"]) -> list[Stage]:
+    """The stages from the cleaned matrix up to the one named, each after those that it needs."""
+    stages = [GRAM if needs_gram(method) else NORMS]
+    if method.rank == "auto" and (until != "preprocess" or method.epsilon == "auto"):
+        stages.append(RANK)
+    stages += ALGORITHMS[method.algorithm](method)
+    stages.append(REFINE)
+    return stages[: [stage.name for stage in stages].index(until) + 1]

@@ -1,0 +1,1 @@
+"""What each stage computes and stores. ``pipeline/sequence.py`` puts them in order."""

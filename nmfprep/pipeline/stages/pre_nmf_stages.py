@@ -1,0 +1,109 @@
+"""``--algorithm pre-nmf``: the column QPs, NMF of what they leave, and the way back to M."""
+
+import logging
+from functools import partial
+from typing import Any
+
+from nmfprep.factorization.postprocess import postprocess
+from nmfprep.options.method import Method
+from nmfprep.pipeline import stage_arrays
+from nmfprep.pipeline.run import Run, Stage
+from nmfprep.pipeline.stage_arrays import Record, StageGroup
+from nmfprep.pipeline.stages.nmf_stages import search, search_settings
+from nmfprep.preprocessing import rounds
+from nmfprep.preprocessing.solution import Solution, conclude
+from nmfprep.tuning.epsilon import search_epsilon
+
+log = logging.getLogger("nmfprep")
+
+
+def solution_of(run: Run) -> Solution:
+    return stage_arrays.load_solution(run.groups["preprocess"], run.columns.norms)
+
+
+def _epsilons(run: Run) -> list[float]:
+    """The ε to use, and after a searched one, those to fall back on should all rows give ρ ≥ 1."""
+    epsilon = run.method.epsilon
+    return run.groups["epsilon"].record["preference"] if epsilon == "auto" else [epsilon]
+
+
+def _search_epsilon(run: Run, group: StageGroup) -> Record:
+    return search_epsilon(run.matrix, run.columns, run.gram, run.rank, run.method).to_json()
+
+
+def _preprocess(run: Run, group: Any) -> Record:
+    columns, gram, epsilons = run.columns, run.gram, _epsilons(run)
+    resumed = stage_arrays.load_round(group, columns) if run.resumable else None
+    reached, state = resumed or (epsilons[0], rounds.begin(columns))
+    if state.rounds:
+        log.info("preprocess: resuming after round %d", state.rounds)
+
+    def checkpoint(epsilon: float, state: rounds.Progress) -> None:
+        if run.resumable:
+            stage_arrays.save_round(group, columns, epsilon, state)
+        log.info("preprocess: round %d done, %d columns to go", state.rounds, state.unfinished.sum())
+
+    for epsilon in epsilons[epsilons.index(reached) :]:
+        state = rounds.solve_columns(
+            run.matrix, columns, gram, state, epsilon, run.method, partial(checkpoint, epsilon)
+        )
+        solution = conclude(state, columns, gram, epsilon, run.method.alpha)
+        if not solution.warnings or epsilon == epsilons[-1]:
+            break
+        state = rounds.begin(columns, state)
+    positions = int(state.pool.rows.max(initial=0)) + 1
+    record = stage_arrays.save_solution(group, solution, rounds.multipliers(state, columns, gram, positions))
+    return {**record, "rounds": state.rounds}
+
+
+def _nmf(run: Run, group: StageGroup) -> Record:
+    return search(run, group, solution_of(run).transform)
+
+
+def _postprocess(run: Run, group: StageGroup) -> Record:
+    solution, found = solution_of(run), stage_arrays.load_left_factor(run.groups["nmf"])
+    restore = solution.restore if solution.invertible else None
+    return stage_arrays.save_model(group, postprocess(run.matrix, run.columns, found, run.method, restore))
+
+
+EPSILON = Stage(
+    "epsilon",
+    "searching for ε",
+    revision=1,
+    built_on=("gram",),
+    settings=lambda run: {**search_settings(run), **run.options("alpha", "solver")},
+    compute=_search_epsilon,
+    chosen_by=("rank",),
+)
+PREPROCESS = Stage(
+    "preprocess",
+    "solving the column QPs",
+    revision=1,
+    built_on=("gram",),
+    settings=lambda run: {"epsilons": _epsilons(run), **run.options("alpha", "solver")},
+    compute=_preprocess,
+    chosen_by=("epsilon",),
+    scratch=stage_arrays.CHECKPOINT,
+)
+NMF = Stage(
+    "nmf",
+    "factorising",
+    revision=1,
+    built_on=("preprocess",),
+    settings=search_settings,
+    compute=_nmf,
+    chosen_by=("rank",),
+)
+POSTPROCESS = Stage(
+    "postprocess",
+    "refitting and polishing",
+    revision=1,
+    built_on=("nmf",),
+    settings=lambda run: None,
+    compute=_postprocess,
+)
+
+
+def stages(method: Method) -> list[Stage]:
+    search_first = [EPSILON] if method.epsilon == "auto" else []
+    return [*search_first, PREPROCESS, NMF, POSTPROCESS]

@@ -1,0 +1,19 @@
+"""The estimate of the number of materials."""
+
+from nmfprep.pipeline.run import Run, Stage
+from nmfprep.pipeline.stage_arrays import Record, StageGroup
+from nmfprep.tuning.rank import estimate_rank
+
+
+def _rank(run: Run, group: StageGroup) -> Record:
+    return estimate_rank(run.columns, run.gram).to_json()
+
+
+RANK = Stage(
+    "rank",
+    "estimating the number of materials",
+    revision=1,
+    built_on=("gram",),
+    settings=lambda run: None,
+    compute=_rank,
+)

@@ -1,0 +1,153 @@
+"""The last stage: the maps, written block by block into a group that xarray opens as it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from nmfprep.core.blocks import Floats, add
+from nmfprep.factorization.left_factor import LeftFactor
+from nmfprep.pipeline.coordinates import write_coordinates
+from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
+from nmfprep.pipeline.run import Stage
+from nmfprep.pipeline.stage_arrays import Record, load_model
+from nmfprep.pipeline.stored_run import StoredRun
+from nmfprep.store.grid import batches
+from nmfprep.store.group import Group
+from nmfprep.store.manifest import RESULT
+from nmfprep.unmixing.abundances import unmix
+
+_DESCRIPTIONS = {
+    "U": "left factor; each material peaks at 1",
+    "V": "right factor, in the input's units",
+    "abundances": "share of each material; sums to one",
+    "endmembers": "spectrum of each material, in the input's units",
+    "brightness": "sum of the weights of the endmembers scaled to peak 1",
+    "residual": "root mean square over the bands of the pixel less its mixture, in the input's units",
+    "stability": "mean correlation of the material's map with its match in the other starts",
+}
+# What the result's attributes repeat from the records of the stages.
+_FIGURES = {
+    "preprocess": ("epsilon", "alpha", "spectral_radius"),
+    "postprocess": ("error", "error_plain", "error_inverse"),
+    "refine": ("endmembers_from",),
+}
+
+
+@dataclass(frozen=True)
+class _Maps:
+    """What a task needs to write one block's maps."""
+
+    blocks: StoredBlocks
+    group: Group
+    is_cube: bool
+    left_factor: LeftFactor | None
+    endmembers: Floats
+
+
+class _Layout:
+    """Declares the result's variables, with the dimensions and coordinates of a cube or of a matrix."""
+
+    def __init__(self, group: Group, ingested: Ingested, rank: int) -> None:
+        self.group, self.ingested, self.rank = group, ingested, rank
+        self.pixel_dims: tuple[str, ...] = ("y", "x") if ingested.is_cube else ("row",)
+        self.band = "band" if ingested.is_cube else "column"
+        self.coordinates = write_coordinates(group, ingested, rank, self.band)
+
+    def put(self, name: str, values: Floats) -> None:
+        """A spectrum, or one number, for each material."""
+        self.group.put(name, values, **self._describe(name, ("material", self.band)[: values.ndim]))
+
+    def create_map(self, name: str, *, per_material: bool = False, dtype: type = float) -> None:
+        dims = self.pixel_dims
+        shape, chunks = self.ingested.shape[: len(dims)], self.ingested.block_shape[: len(dims)]
+        if per_material:
+            dims, shape, chunks = (*dims, "material"), (*shape, self.rank), (*chunks, self.rank)
+        self.group.create(name, shape, dtype, chunks, compress=True, **self._describe(name, dims))
+
+    def _describe(self, name: str, dims: tuple[str, ...]) -> dict[str, Any]:
+        attributes = {"long_name": _DESCRIPTIONS[name]}
+        if names := [key for key, dim in self.coordinates.items() if dim in dims]:
+            attributes["coordinates"] = " ".join(names)
+        if "spatial_ref" in names:
+            attributes["grid_mapping"] = "spatial_ref"
+        return {"dims": dims, "attributes": attributes}
+
+
+def _write_result(run: StoredRun, group: Group) -> Record:
+    ingested, spectra = run.ingested, run.checked.spectra
+    endmembers = spectra.endmembers if spectra else run.groups["refine"].read("endmembers")
+    layout = _Layout(group, ingested, len(endmembers))
+    layout.put("endmembers", endmembers)
+    layout.create_map("abundances", per_material=True)
+    layout.create_map("brightness")
+    layout.create_map("residual")
+    record = {"rank": len(endmembers), "scene": ingested.group.record["name"]}
+    left_factor = None
+    if not spectra:
+        model = load_model(run.groups["postprocess"])
+        layout.put("V", model.V)
+        layout.put("stability", run.groups["nmf"].read("stability")[model.order])
+        layout.create_map("U", per_material=True)
+        left_factor = model.left_factor
+        record |= _method_figures(run)
+        record["empty_materials"] = np.flatnonzero(~model.V.any(axis=1)).tolist() or None
+
+    maps = _Maps(ingested.blocks, group, ingested.is_cube, left_factor, endmembers)
+    parts = batches(ingested.windows, run.executor.slots)
+    run.count_pass()
+    misfit, energy, shares, unlit = reduce(add, run.executor.map(_write_blocks, parts, maps, label="maps"))
+    record |= {
+        "unmixing_error": float(np.sqrt(misfit / energy)),
+        "mean_abundances": (shares / (shares.sum() or 1.0)).tolist(),
+        "unlit_pixels": unlit,
+        "crs": ingested.scene.crs,
+        "transform": ingested.scene.transform,
+    }
+    return {name: value for name, value in record.items() if value is not None}
+
+
+def _method_figures(run: StoredRun) -> Record:
+    figures = {"algorithm": run.method.algorithm}
+    for stage, names in _FIGURES.items():
+        if stage in run.groups:
+            figures |= {name: run.groups[stage].record.get(name) for name in names}
+    return figures
+
+
+def _write_blocks(windows: Sequence[Window], maps: _Maps) -> tuple[Any, ...]:
+    return reduce(add, (_write_block(window, maps) for window in windows))
+
+
+def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int]:
+    """Returns the block's squared residual, its squared norm, its summed abundances and its unlit pixels."""
+    valid, values = maps.blocks.cleaned(window)
+
+    def write(name: str, rows: Floats) -> None:
+        image = np.full((*valid.shape, *rows.shape[1:]), np.nan)
+        image[valid] = rows
+        if maps.is_cube:
+            maps.group.write(name, window, image)
+        else:
+            maps.group.write(name, window[:1], image[:, 0])
+
+    if maps.left_factor is not None:
+        write("U", maps.left_factor(values))
+    abundances, brightness, misfit = unmix(values, maps.endmembers)
+    write("abundances", abundances)
+    write("brightness", brightness)
+    write("residual", np.sqrt(misfit / values.shape[1]))
+    energy = float(np.vdot(values, values))
+    return misfit.sum(), energy, np.nansum(abundances, axis=0), int((brightness == 0).sum())
+
+
+MAPS = Stage(
+    RESULT,
+    "writing the maps",
+    revision=1,
+    built_on=("ingest", "refine"),
+    settings=lambda run: run.checked.spectra and run.checked.spectra.key,
+    compute=_write_result,
+)
