@@ -1,30 +1,34 @@
 """Holding a result against known spectra and abundances, or against a spectral library."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from nmfprep.core.blocks import Floats
-from nmfprep.core.errors import InputError
-from nmfprep.evaluation.reference import Pairing, abundance_misfit, pair, resample, shares
+from nmfprep.core.errors import InputError, NmfprepError
+from nmfprep.evaluation.reference import Pairing, abundance_misfit, pair, shares
 from nmfprep.formats.cleaning.survey import asked_bands
 from nmfprep.formats.locations.urls import absolute, base_name
-from nmfprep.formats.references import MapReader, Spectra, read_maps, read_spectra
+from nmfprep.formats.opening import open_source
+from nmfprep.formats.reference_maps import Extent, MapReader, read_maps
 from nmfprep.formats.source import Scene, Source
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.ingest import Ingested
+from nmfprep.pipeline.library import load_library
 from nmfprep.store.grid import windows
 from nmfprep.store.group import Group
+from nmfprep.store.manifest import read_manifest
 
 LIBRARY_RATIO = 2  # more spectra than this per material, with no abundances, are a library
 NEAREST = 3  # names given for each material
-LEAST_COVER = 0.1  # of the bands in use: a reference that reaches fewer is refused
-THIN_COVER = (
-    0.5  # below this share there is a warning; also the share of those bands that each spectrum needs
-)
+# A reference that reaches less than this share of the bands gets a warning. Each spectrum needs this share
+# of those that it reaches.
+THIN_COVER = 0.5
 NEGATIVE_SLACK = 0.01  # of the largest abundance: what is further below zero is no round-off
 STRIP_VALUES = 2**22
 KEPT_VALUES = 50_000  # of the matched spectra, at most, which the report draws
@@ -47,16 +51,15 @@ def check_scoring(scoring: Scoring, source: Source, reading: Reading | None = No
         return
     unused = {*source.scene.bad_bands, *asked_bands(source, reading or Reading())}
     bands = [band for band in range(source.shape[2]) if band not in unused]
-    _load(scoring, source.scene, source.shape, [bands])
+    _load(scoring, source.scene, source.shape, bands, [])
 
 
 def score(scoring: Scoring, ingested: Ingested, result: Group) -> dict[str, Any] | None:
     """The angles and abundance errors of a finished result. docs/report.md describes the keys."""
     if scoring == Scoring():
         return None
-    bands = list(ingested.cleaning.bands)
-    with_empty = sorted(bands + ingested.cleaning.dropped.get("empty", []))
-    reference = _load(scoring, ingested.scene, ingested.shape, [with_empty, bands])
+    cleaning, scene = ingested.cleaning, _with_window(ingested)
+    reference = _load(scoring, scene, ingested.shape, cleaning.bands, cleaning.dropped.get("empty", []))
     found, names = result.read("endmembers" if ingested.is_cube else "V"), reference.names
     is_library = not reference.maps and len(names) > LIBRARY_RATIO * len(found)
     angles, ours, theirs = pairing = pair(found, reference.spectra, one_to_one=not is_library)
@@ -92,19 +95,41 @@ def _listed(spectrum: Floats) -> list[float | None]:
     return [None if np.isnan(value) else float(f"{value:.5g}") for value in spectrum]
 
 
+def _with_window(ingested: Ingested) -> Scene:
+    """The scene, with its place in the whole input if the run had a --window.
+
+    Version 0.1.0 kept the window only as a note, and not the input's size. That is read from the input if
+    it is still there. Otherwise the input is taken to end where the window does, and other maps are refused.
+    """
+    scene, (lines, samples, _) = ingested.scene, ingested.shape
+    notes = (re.fullmatch(r"Read only \w+ (\d+):\d+(?:, samples (\d+):\d+)?\.", note) for note in scene.notes)
+    if scene.cut_from or not (note := next(filter(None, notes), None)):
+        return scene
+    top, left = int(note[1]), int(note[2] or 0)
+    whole = (top + lines, left + samples)
+    manifest = read_manifest(ingested.group.location) or {}
+    if "input" in manifest:
+        options = {key: manifest["settings"].get(key) for key in ("variable", "band_axis")}
+        with suppress(NmfprepError):
+            height, width, _ = open_source(manifest["input"]["location"], Reading(**options)).shape
+            whole = (max(whole[0], height), max(whole[1], width))
+    return replace(scene, cut_from=(top, left, *whole))
+
+
 def _load(
-    scoring: Scoring, scene: Scene, shape: tuple[int, int, int], band_sets: list[list[int]]
+    scoring: Scoring, scene: Scene, shape: tuple[int, int, int], bands: Sequence[int], empty: Sequence[int]
 ) -> _Reference:
-    """``band_sets`` are the selections of the file's bands that a reference may have. The last is in use."""
     if not scoring.reference:
         raise InputError("--reference-abundances needs --reference: the spectra say which map is which.")
-    location, band_sets = absolute(scoring.reference), [list(range(shape[2])), *band_sets]
-    name = base_name(location)
-    spectra = read_spectra(location, {len(bands) for bands in band_sets}, shape[0] * shape[1])
-    reference = _on_bands(spectra, name, scene, band_sets)
+    location, name = scoring.reference, base_name(scoring.reference)
+    spectra = load_library(location, scene, shape, bands, empty)
+    reference = _Reference(spectra.spectra, spectra.names, notes=list(spectra.notes))
+    extents = [Extent(shape[:2])]
+    if scene.cut_from:
+        extents.append(Extent(scene.cut_from[2:], scene.cut_from[:2]))
     maps, beside = absolute(scoring.reference_abundances or location), not scoring.reference_abundances
     try:
-        readers = read_maps(maps, shape[:2], spectra.names, beside_spectra=beside)
+        readers = read_maps(maps, extents, spectra.names, beside_spectra=beside)
         if readers:
             _check_maps(next(iter(readers.values())), (*shape[:2], len(spectra.names)), base_name(maps))
         reference.maps = readers
@@ -115,19 +140,16 @@ def _load(
 
     has = np.isfinite(reference.spectra)
     covered, used = int(has.any(axis=0).sum()), has.shape[1]
-    reach = f"{name} has values for only {covered} of the {used} bands in use"
-    if covered < max(2, LEAST_COVER * used):
-        raise InputError(f"{reach}, too few to compare spectra by.{_ranges(spectra, scene)}")
     if covered < used:
-        (reference.warnings if covered < THIN_COVER * used else reference.notes).append(
-            f"{reach}, so the angles are over those."
+        remarks = reference.warnings if covered < THIN_COVER * used else reference.notes
+        remarks.append(
+            f"{name} has values for only {covered} of the {used} bands in use, so the angles are over those."
         )
     # A spectrum with few values is close to anything.
     usable = has.sum(axis=1) >= THIN_COVER * covered
     values = np.nan_to_num(reference.spectra)
-    usable &= values.max(axis=1) > -values.min(axis=1).clip(
-        max=0
-    )  # not zero, and no fill value such as −9999
+    # Neither zero, nor ruled by a fill value such as −9999.
+    usable &= values.max(axis=1) > -values.min(axis=1).clip(max=0)
     if not usable.all():
         problem = f"{spectra.names[usable.argmin()]} in {name} is zero, largely negative or mostly missing"
         if reference.maps or not usable.any():
@@ -136,62 +158,6 @@ def _load(
         reference.spectra = reference.spectra[usable]
         reference.names = [spectra.names[k] for k in np.flatnonzero(usable)]
     return reference
-
-
-def _on_bands(spectra: Spectra, name: str, scene: Scene, band_sets: list[list[int]]) -> _Reference:
-    used, count = band_sets[-1], spectra.values.shape[1]
-    alike = next((bands for bands in band_sets if len(bands) == count), None)
-
-    def by_position(bands: list[int], *notes: str) -> _Reference:
-        return _Reference(spectra.values[:, np.searchsorted(bands, used)], spectra.names, notes=list(notes))
-
-    if spectra.wavelengths is None or scene.wavelengths is None:
-        lacking = name if spectra.wavelengths is None else "the input"
-        if alike is None:
-            raise InputError(
-                f"{name} has {count} bands, and the input has {len(band_sets[0])}, {len(used)} of them in "
-                f"use. They cannot be resampled, because {lacking} gives no wavelengths."
-            )
-        note = f"The bands of {name} are matched by position, because {lacking} gives no wavelengths."
-        return by_position(
-            alike, *[note] * (spectra.wavelengths is not None or scene.wavelengths is not None)
-        )
-
-    centres = np.array(scene.wavelengths)
-    factor = _unit_factor(spectra, name, scene)
-    notes = [f"Took the wavelengths of {name} times {factor:g}, as a unit is not stated."] * (factor != 1)
-    if alike is not None and np.allclose(factor * spectra.wavelengths, centres[alike], atol=0):
-        return by_position(alike, *notes)
-    widths = np.array(scene.fwhm) if scene.fwhm else None
-    values = resample(spectra.values, factor * spectra.wavelengths, centres, widths)[:, used]
-    return _Reference(values, spectra.names, notes=[*notes, f"Resampled {name} to the input's wavelengths."])
-
-
-def _unit_factor(spectra: Spectra, name: str, scene: Scene) -> float:
-    """What turns the reference's wavelengths into the scene's. An unstated unit may be µm or nm."""
-    theirs, ours = (
-        "wavenumber" if unit and unit.lower() in ("wavenumber", "cm-1", "cm^-1", "1/cm") else unit
-        for unit in (spectra.units, scene.wavelength_units)
-    )
-    if theirs and ours and theirs.lower() != ours.lower():
-        raise InputError(
-            f"The bands of {name} are in {theirs}, and the input's in {ours}. Convert one of them."
-        )
-    if (theirs and ours) or not {theirs, ours} <= {None, "nm"}:
-        return 1.0
-    x, centres = np.asarray(spectra.wavelengths), np.asarray(scene.wavelengths)
-    factors = [1.0, *[1e3] * (theirs is None), *[1e-3] * (ours is None)]
-    return max(factors, key=lambda f: np.count_nonzero((centres >= f * x.min()) & (centres <= f * x.max())))
-
-
-def _ranges(spectra: Spectra, scene: Scene) -> str:
-    if spectra.wavelengths is None or scene.wavelengths is None:
-        return ""
-    theirs, ours = (
-        f"{min(x):g} to {max(x):g} {unit or ''}".rstrip()
-        for x, unit in ((spectra.wavelengths, spectra.units), (scene.wavelengths, scene.wavelength_units))
-    )
-    return f" It spans {theirs}, and the input {ours}."
 
 
 def _check_maps(read: MapReader, shape: tuple[int, int, int], name: str) -> None:

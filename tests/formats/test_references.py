@@ -4,11 +4,12 @@ import pytest
 from scipy.io import savemat
 
 from nmfprep.core.errors import InputError
-from nmfprep.formats.references import read_maps, read_spectra
+from nmfprep.formats.reference_maps import Extent, read_maps
+from nmfprep.formats.references import read_spectra
 from tests.report.runs import NAMES, WAVELENGTHS, known_scene, save_csv, save_envi
 
 _, SPECTRA, MAPS = known_scene()
-WHOLE = (slice(None), slice(None))
+WHOLE = (slice(0, 14), slice(0, 18))
 
 
 def read(path, bands=30):
@@ -16,7 +17,7 @@ def read(path, bands=30):
 
 
 def maps(path, beside_spectra=False):
-    readers = read_maps(str(path), (14, 18), NAMES, beside_spectra=beside_spectra)
+    readers = read_maps(str(path), [Extent((14, 18))], NAMES, beside_spectra=beside_spectra)
     return {order: reader(*WHOLE) for order, reader in readers.items()}
 
 
@@ -36,6 +37,51 @@ def test_a_table_with_a_column_of_wavelengths(tmp_path, header, leading, units):
     np.testing.assert_allclose(found.values, SPECTRA)
     np.testing.assert_allclose(found.wavelengths, WAVELENGTHS)
     assert (list(found.names), found.units) == (NAMES, units)
+
+
+def test_an_unnamed_axis_is_guessed_with_a_note(tmp_path):
+    np.save(tmp_path / "r.npy", np.vstack([WAVELENGTHS, SPECTRA]))
+    for path in (tmp_path / "r.npy", save_csv(tmp_path / "r.csv", "", WAVELENGTHS, *SPECTRA)):
+        found = read(path)
+        np.testing.assert_allclose(found.values, SPECTRA)
+        np.testing.assert_allclose(found.wavelengths, WAVELENGTHS)
+        assert "for the axis" in " ".join(found.notes) and "--" not in " ".join(found.notes)
+
+
+@pytest.mark.parametrize(
+    ("header", "divisor", "first"),
+    [
+        ("nm,soil (%),grass [%],water (percent)", 100, "soil"),
+        ("nm,soil,grass,water\n,%,%,%", 100, "soil"),
+        ("Wavelength,Reflectance (%),,\n,soil,grass,water", 100, "soil"),
+        ("# Y units: percent reflectance\nnm,soil,grass,water", 100, "soil"),
+        ("Reflectance x10000\nnm,soil,grass,water", 10_000, "soil"),
+        ("nm,soil (×10^4),grass x10000,water * 10000", 10_000, "soil"),
+        ("nm,ethanol 10%,soil (5%),objective x100", 1, "ethanol 10%"),
+        ("Humidity (%): 40\nnm,soil,grass,water", 1, "soil"),
+    ],
+)
+def test_a_stated_scale_is_applied(tmp_path, header, divisor, first):
+    found = read(save_csv(tmp_path / "r.csv", header, WAVELENGTHS, *(divisor * SPECTRA)))
+    np.testing.assert_allclose(found.values, SPECTRA)
+    assert (found.scaled, found.names[0]) == (divisor != 1, first)
+
+
+def test_the_scale_of_an_envi_library_is_applied(tmp_path):
+    (10_000 * SPECTRA).astype("<f8").tofile(tmp_path / "r.sli")
+    (tmp_path / "r.hdr").write_text(
+        "ENVI\nsamples = 30\nlines = 3\nbands = 1\ndata type = 5\nbyte order = 0\n"
+        "file type = ENVI Spectral Library\nreflectance scale factor = 10000\n"
+    )
+    found = read(tmp_path / "r.sli")
+    np.testing.assert_allclose(found.values, SPECTRA)
+    assert found.scaled
+
+
+def test_an_envi_plot_file_gives_its_names(data):
+    found = read(data / "hysu" / "DLR_HySU_HS_library_ASCII.txt")
+    assert (found.values.shape, found.names[0], found.names[-1]) == ((7, 135), "Bitumen", "Grass")
+    assert (found.wavelengths[0], found.values[1, 0]) == (0.4174, 461)
 
 
 def test_a_table_with_one_spectrum_a_row(tmp_path):
@@ -94,7 +140,6 @@ def test_matlab_v73_has_its_axes_reversed(tmp_path):
         ({"a": SPECTRA, "wavelength": WAVELENGTHS[:9]}, "each of its 9 wavelengths"),
         ({"a": SPECTRA, "wavelength": WAVELENGTHS * np.nan}, "not 30 finite numbers"),
         ({"a": np.eye(30)}, "its rows or its columns"),
-        ({"a": np.vstack([WAVELENGTHS, SPECTRA])}, "rises in even steps"),
         ({"a": np.ones((14 * 18, 30))}, "the scene itself"),
         ({"a": SPECTRA + 1j}, "no numbers"),
         ({"a": np.array([{}])}, "cannot be read"),
@@ -110,14 +155,14 @@ def test_bad_files_are_refused(tmp_path):
     (tmp_path / "empty.csv").touch()
     (tmp_path / "cut.mat").write_bytes(b"MATLAB 5.0 MAT-file")
     (tmp_path / "marks.csv").write_text("a;b\n1,234;2,345\n3,456;4,567\n")
-    save_csv(tmp_path / "unnamed.csv", "", WAVELENGTHS, *SPECTRA)
+    (tmp_path / "gap.csv").write_text("nm,a\n400,1\n,2\n420,3\n430,1\n")
     save_envi(tmp_path / "cube.hdr", known_scene().cube)
     causes = {
         "absent.csv": "does not exist",
         "empty.csv": "is empty",
         "cut.mat": "cannot be read",
         "marks.csv": "use commas and decimal points",
-        "unnamed.csv": "name it `wavelength`",
+        "gap.csv": "wavelengths that cannot be read",
         "cube.hdr": "is a cube",
     }
     for name, cause in causes.items():

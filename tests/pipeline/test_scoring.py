@@ -65,6 +65,24 @@ def test_abundances_of_another_convention_are_pointed_out(scored):
     assert f"RMSE of {scored(M=SPECTRA, A=MAPS)['abundance_rmse']:.3f}" in " ".join(found["notes"])
 
 
+@pytest.mark.parametrize("is_old", [False, True])
+def test_maps_of_the_whole_scene_are_cut_to_the_window(store, tmp_path, is_old):
+    out = tmp_path / "part.zarr"
+    np.savez(tmp_path / "list.npz", M=SPECTRA, A=MAPS.reshape(-1, 3, order="F").T)
+    np.savez(tmp_path / "part.npz", M=SPECTRA, A=MAPS[3:12, 5:16])
+    summary = run(store.parent / "scene.hdr", out, {"window": "3:12,5:16"}, tmp_path / "list.npz")
+    if is_old:  # 0.1.0 did not record where the window lies
+        path = out / Finished.open(out).manifest["stages"]["ingest"] / "zarr.json"
+        metadata = json.loads(path.read_text())
+        del metadata["attributes"]["scene"]["cut_from"]
+        path.write_text(json.dumps(metadata))
+    expected = Finished.open(out, scoring(tmp_path / "part.npz")).reference["abundance_rmse"]
+    assert summary["reference"]["abundance_rmse"] == pytest.approx(expected) and expected < 0.05
+    for maps in (None, save_envi(tmp_path / "whole.hdr", MAPS, [1, 2, 3])):
+        found = Finished.open(out, scoring(tmp_path / "list.npz", maps)).reference
+        assert found["abundance_rmse"] == pytest.approx(expected, rel=1e-4)
+
+
 def test_maps_of_another_scene_beside_the_spectra_are_a_warning(scored):
     found = scored(M=SPECTRA, A=MAPS[1:])
     assert found["abundance_rmse"] is None

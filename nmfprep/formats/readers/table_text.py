@@ -1,0 +1,134 @@
+"""The columns of a text table, among the titles, headers and totals that people put around it."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from nmfprep.core.blocks import Floats
+from nmfprep.core.errors import InputError
+from nmfprep.formats.readers.cells import Row, decimal_mark, filled, is_text, number, sample, split_rows
+from nmfprep.formats.readers.header_rows import split_header
+from nmfprep.formats.readers.headings import Axis, axis_of, is_label
+from nmfprep.options.reading import Reading
+
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
+_QUANTITY = re.compile(r"[-+(<>=$€£\"]*\s?[0-9][0-9.,]*(\s[^0-9]{1,6}|[-%)$€£\"]+)?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns as they lie in the file. What each of them means is not yet decided."""
+
+    values: Floats  # (rows, columns), NaN in an empty cell or a label
+    headings: Sequence[str]  # one for each column, empty where it has none
+    labels: dict[int, list[str]] = field(default_factory=dict)  # the cells of columns that may hold text
+    captions: Sequence[str] = ()  # what other rows of the header say about each column, such as its unit
+    titles: Sequence[str] = ()  # the other text above the data
+    mark: str = "."
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def axes(self) -> dict[int, Axis]:
+        """The columns that are headed like an axis."""
+        captions = self.captions or [""] * len(self.headings)
+        found = (
+            axis_of(f"{heading} {caption}") or (caption and (axis_of(heading) or axis_of(caption)))
+            for heading, caption in zip(self.headings, captions, strict=True)
+        )
+        return {column: axis for column, axis in enumerate(found) if axis}
+
+    def cells(self, column: int) -> list[str]:
+        return self.labels.get(column) or [f"{value:.15g}" for value in self.values[:, column]]
+
+    def name_of(self, column: int) -> str:
+        """A column, as a message calls it."""
+        return repr(self.headings[column][:40]) if self.headings[column] else f"column {column + 1}"
+
+
+def parse_table(text: str, name: str, reading: Reading) -> Table:
+    delimiter, rest = split_rows(text, name)
+    rows = sample(rest)
+    numeric = [row for row in rows if any(cell.strip() and not is_text(cell) for cell in row.cells)]
+    if not numeric:
+        raise InputError(f"{name} holds no numbers that can be read. Is it a table, with one row per line?")
+    # The later rows win a tie, since titles come first. A delimiter at the end of each line adds no column.
+    width = Counter(len(row.cells) for row in reversed(numeric)).most_common(1)[0][0]
+    width = max(filled(row) for row in rows if len(row.cells) == width)
+    top, body = split_header(text, rows, delimiter, width, name, reading.csv_header)
+    mark = {"point": ".", "comma": ","}.get(reading.csv_decimal)
+    mark = mark or decimal_mark(body, delimiter, name, top.headings)
+
+    labels = [column for column in range(width) if _holds_text(body, column)]
+    first = top.headings[0]
+    is_index = not first or is_label(first) or axis_of(first) or first.lower() in ("row", "column")
+    if any(top.headings) and is_index and 0 not in labels and (first or any(top.headings[1:2])):
+        labels.insert(0, 0)
+    if len(labels) == width:
+        raise InputError(f"{name} has no column of numbers.")
+    values, texts, skipped = _read_rows(chain(body, rest), width, labels, mark, name)
+    notes = top.notes
+    if skipped:
+        notes += (f"Left out the closing text or totals from line {skipped} on.",)
+    return Table(values, top.headings, texts, top.captions, top.titles, mark, notes)
+
+
+def _holds_text(rows: Sequence[Row], column: int) -> bool:
+    cells = [row.cells[column] for row in rows if column < len(row.cells) and row.cells[column].strip()]
+    # A number with a unit or a sign of its own is data that cannot be read, and must not be dropped quietly.
+    return 2 * sum(is_text(cell) and not _QUANTITY.fullmatch(cell.strip()) for cell in cells) > len(cells)
+
+
+def _read_rows(
+    rows: Iterable[Row], width: int, labels: list[int], mark: str, name: str
+) -> tuple[Floats, dict[int, list[str]], int | None]:
+    """The values, the cells of the columns of labels, and the line at which any closing text starts."""
+    columns = [column for column in range(width) if column not in labels]
+    numbers, texts = array("d"), {column: list[str]() for column in labels}
+    closing: Row | None = None
+    for row in rows:
+        is_total = _TOTAL.fullmatch(row.cells[0].strip().lower())
+        is_footnote = (
+            is_text(row.cells[0]) and filled(row) == 1 and (len(columns) > 1 or len(row.cells) < width)
+        )
+        if is_total or is_footnote:
+            closing = closing or row
+            continue
+        if closing:
+            raise InputError(f"{name}, line {closing.line}: {closing.cells[0][:40]!r} stands among the data.")
+        if len(row.cells) < width or filled(row) > width:
+            raise InputError(
+                f"{name}, line {row.line} has {len(row.cells)} cells, where others have {width}."
+            )
+        numbers.extend(_numbers(row, columns, mark, name))
+        for column in labels:
+            texts[column].append(row.cells[column].strip())
+    if not numbers:
+        raise InputError(f"{name} has no rows of numbers below its header.")
+    values = np.empty((len(numbers) // len(columns), width))
+    values[:, columns] = np.frombuffer(numbers).reshape(-1, len(columns))
+    for column, cells in texts.items():
+        values[:, column] = np.array([number(cell, mark) for cell in cells], float)
+    return values, texts, closing.line if closing else None
+
+
+def _numbers(row: Row, columns: list[int], mark: str, name: str) -> list[float]:
+    cells = [row.cells[column] for column in columns]
+    if mark == "." and "_" not in "".join(cells):  # Python would read 1_000
+        with suppress(ValueError):
+            return [float(cell) for cell in cells]
+    values = [number(cell, mark) for cell in cells]
+    if None in values:
+        place = values.index(None)
+        hint = "Leave a missing value empty." if is_text(cells[place]) else "See --csv-decimal."
+        raise InputError(
+            f"{name}, line {row.line}, column {columns[place] + 1}: "
+            f"{cells[place][:40]!r} is not a number. {hint}"
+        )
+    return [value for value in values if value is not None]

@@ -1,0 +1,216 @@
+"""Axes, coordinates and labels are told from the bands, in each way that a table may lie."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.opening import open_source
+from nmfprep.options.reading import Reading
+
+RNG = np.random.default_rng(0)
+AXIS = np.round(200 + 60 * np.arange(16) + 0.3 * np.arange(16) ** 2, 1)
+CUBE = RNG.integers(100, 5000, (3, 4, 16)).astype(float)
+ROWS = CUBE.reshape(12, 16)
+NAMES = [f"S{k}" for k in range(12)]
+X, Y = -14 + 2.5 * np.arange(4), 30 + 1.5 * np.arange(3)
+POINTS = [(X[x], Y[y], *CUBE[y, x]) for y in range(3) for x in range(4)]
+LONG = [(x, y, w, v) for x, y, *spectrum in POINTS for w, v in zip(AXIS, spectrum, strict=True)]
+
+
+@pytest.fixture
+def table(tmp_path):
+    def table(header, rows, separator=",", **options):
+        lines = [separator.join(map(str, row)) for row in rows]
+        if header:
+            lines.insert(0, header if isinstance(header, str) else separator.join(map(str, header)))
+        (tmp_path / "a.txt").write_text("\n".join(lines), encoding="utf-8")
+        source = open_source(str(tmp_path / "a.txt"), Reading(**options))
+        values = source.window(*[slice(None)] * 3)().values
+        return values if source.is_cube else values[:, 0], source.scene
+
+    return table
+
+
+def check(found, values, units=None, axis=AXIS):
+    np.testing.assert_array_equal(found[0], values)
+    assert (found[1].wavelengths, found[1].wavelength_units) == (tuple(axis), units)
+
+
+@pytest.mark.parametrize(
+    ("heading", "units"),
+    [
+        ("Raman shift (cm-1)", "cm-1"),
+        ("RamanShift [1/cm]", "cm-1"),
+        ("raman_shift_cm-1", "cm-1"),
+        ("Raman.shift..cm.1.", "cm-1"),
+        ("Wavenumber / cm⁻¹", "cm-1"),
+        ("wavenumbers", "cm-1"),
+        ("cm^-1", "cm-1"),
+        ("Shift (cm-1)", "cm-1"),
+        ("Energy (eV)", "eV"),
+        ("energy_keV", "keV"),
+        ("Binding Energy", None),
+        ("Time (ms)", "ms"),
+        ("t [s]", "s"),
+        ("retention time", None),
+        ("m/z", "m/z"),
+        ("2θ (°)", "degree"),
+        ("Frequency (THz)", "THz"),
+        ("Wellenlänge in nm", "nm"),
+        ("Wavelength （nm）", "nm"),
+        ("Aallonpituus (nm)", "nm"),
+        ("X", None),
+        ("", None),
+    ],
+)
+def test_an_axis_column_heads_the_bands(table, heading, units):
+    found = table([heading, *NAMES], np.column_stack([AXIS, ROWS.T]))
+    check(found, ROWS, units)
+    assert list(found[1].row_names) == NAMES and "for the axis" in " ".join(found[1].notes)
+
+
+@pytest.mark.parametrize("separator", [",", "\t", ";", " "])
+def test_an_axis_column_in_other_places(table, separator):
+    columns = np.column_stack([AXIS, ROWS.T])
+    check(table(None, columns[::-1], separator), ROWS[:, ::-1], axis=AXIS[::-1])
+    check(table([*NAMES, "wavelength"], np.roll(columns, -1, 1), separator), ROWS)
+    check(table(["Raman shift (cm-1)", *NAMES], columns, separator), ROWS, "cm-1")
+    check(table(["# nm", *NAMES], columns, separator), ROWS, "nm")
+    check(table(["Energy (eV)", *range(1, 13)], columns, separator), ROWS, "eV")
+    check(table(["Pixel", "nm", *NAMES], np.column_stack([range(16), columns]), separator), ROWS, "nm")
+
+
+def test_pairs_of_axis_and_spectrum(table):
+    header = "oak,,ash,\nWavelength (nm),Abs,Wavelength (nm),Abs"
+    found = table(header, np.column_stack([AXIS, ROWS[0], AXIS, ROWS[1]]))
+    check(found, ROWS[:2], "nm")
+    assert found[1].row_names == ("oak", "ash")
+    with pytest.raises(InputError, match="axes that differ"):
+        table(header, np.column_stack([AXIS, ROWS[0], AXIS + 1, ROWS[1]]))
+
+
+def test_an_instrument_lists_its_settings_first(table):
+    header = "TITLE\tquartz\nXUNITS\t1/CM\nNPOINTS\t16\nFIRSTX\t200\nXYDATA"
+    check(table(header, zip(AXIS, ROWS[0], strict=True), "\t"), ROWS[:1], "cm-1")
+
+
+def test_thousands_in_an_axis_are_not_decimals(table):
+    axis = np.arange(940, 1100, 10)
+    cells = [f'"{value:,}"' for value in axis]
+    whole = ROWS.astype(int)
+    check(table(["nm", *NAMES], zip(cells, *whole, strict=True)), ROWS, "nm", axis)
+    check(table(["name", *cells], zip(NAMES, *whole.T, strict=True)), ROWS, None, axis)
+
+
+@pytest.mark.parametrize(
+    ("form", "units"), [("{}", None), ("X{}", None), ("{} cm-1", "cm-1"), ("wl_{}", None), ("R{}nm", "nm")]
+)
+def test_columns_beside_the_wavelengths_are_labels(table, form, units):
+    header = ["sample_id", "x", "y", "moisture", *map(form.format, AXIS), "CO2"]
+    found = table(header, np.column_stack([101 + np.arange(12), RNG.random((12, 3)), ROWS, np.ones(12)]))
+    check(found, ROWS, units)
+    assert found[1].row_names[0] == "101.0" and "'moisture', 'CO2'" in " ".join(found[1].notes)
+
+
+def test_labels_beside_named_bands(table):
+    values, scene = table("Fe,Y,energy,label,sample id", np.column_stack([ROWS[:, :4], 7 + np.arange(12)]))
+    np.testing.assert_array_equal(values, ROWS[:, :3])
+    assert scene.row_names[:2] == ("7", "8") and scene.wavelengths is None
+    for header in ("x,y,z", "B2,B3,B8A", "S101,S102,S103", "A101,A102,A103", "CA,NM,NY"):
+        values, scene = table(header, ROWS[:, :3])
+        assert np.array_equal(values, ROWS[:, :3]) and scene.wavelengths is None
+
+
+def test_time_beside_wavelengths_labels_the_rows(table):
+    check(table(["Time (s)", *AXIS], np.column_stack([0.5 * np.arange(12), ROWS])), ROWS)
+
+
+@pytest.mark.parametrize("heading", ["about 200", "n/a", ""])
+def test_a_band_with_a_spoiled_heading_is_kept(table, heading):
+    values, scene = table(["sample", heading, *AXIS[1:]], zip(NAMES, *ROWS.T, strict=True))
+    assert np.array_equal(values, ROWS) and "wavelengths are ignored" in scene.warnings[0]
+
+
+def test_data_that_only_resembles_an_axis_stays_data(table):
+    in_order = ROWS[np.argsort(ROWS[:, 0])]
+    gradient = np.linspace(ROWS[0], ROWS[1], 12)
+    for rows in (in_order, gradient):
+        np.testing.assert_array_equal(table(None, rows)[0], rows)
+    filtered = np.column_stack([[3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 15], ROWS[:, :3]])
+    np.testing.assert_array_equal(table(",a,b,c", filtered)[0], ROWS[:, :3])
+
+
+def test_band_axis_overrules_a_guess(table):
+    columns = np.column_stack([AXIS, ROWS.T])
+    np.testing.assert_array_equal(table(None, columns, band_axis=1)[0], columns)
+    np.testing.assert_array_equal(table(["time", *NAMES], columns, band_axis=1)[0], ROWS.T)
+    np.testing.assert_array_equal(table(NAMES, ROWS.T, band_axis=0)[0], ROWS)
+
+
+def test_drop_bands_that_names_the_coordinates_drops_no_band_besides(table):
+    values, scene = table(["x", "y", *AXIS], POINTS, drop_bands="0,1")
+    assert np.array_equal(values[:, 2:], ROWS) and "to name 'x', 'y'" in " ".join(scene.warnings)
+    assert "so 0 is '200.0'" in table(["x", "y", *AXIS], POINTS, drop_bands="0-3")[1].warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "separator", "units"),
+    [
+        ("#X\t\t#Y\t\t#Wave\t\t#Intensity", "\t", "cm-1"),
+        ("X (µm);Y (µm);Energy (eV);Counts", ";", "eV"),
+        ("x_pos,y_pos,time,foo", ",", None),
+        ("# x y wavelength value", " ", None),
+        ("X,Y,foo,bar", ",", None),
+        (None, "\t", None),
+    ],
+)
+def test_a_long_map_is_a_cube(table, header, separator, units):
+    found = table(header, LONG, separator)
+    check(found, CUBE, units)
+    assert found[1].transform == pytest.approx((2.5, 0, -15.25, 0, 1.5, 29.25))
+
+
+def test_a_long_map_in_any_order_and_with_holes(table):
+    names, rows = np.array(["x", "y", "nm", "value"]), np.array(LONG)
+    shuffled = rows[np.r_[0, 1 + RNG.permutation(len(rows) - 1)]]
+    for order in map(list, itertools.permutations(range(4))):
+        check(table(list(names[order]), shuffled[:, order]), CUBE, "nm")
+    holed = CUBE.copy()
+    holed[0, 1], holed[2, 3, -1] = np.nan, np.nan
+    check(
+        table(
+            ",x,y,z,nm,value", [(k, x, y, 0, w, v) for k, (x, y, w, v) in enumerate(LONG[:16] + LONG[32:-1])]
+        ),
+        holed,
+        "nm",
+    )
+
+
+def test_a_long_list_of_samples_is_a_matrix(table):
+    rows = [(name, *row[2:], 2 * row[3]) for name, row in zip(np.repeat(NAMES, 16), LONG, strict=True)]
+    found = table("sample,wavelength,reflectance,error", rows)
+    check(found, ROWS)
+    assert list(found[1].row_names) == NAMES
+    with pytest.raises(InputError, match="'a', 'b' with --variable"):
+        table("sample,wavelength,a,b", rows)
+    check(table("sample,wavelength,a,b", rows, variable="b"), 2 * ROWS)
+
+
+def test_a_long_map_that_is_not_one_is_refused(table):
+    with pytest.raises(InputError, match="several values for 'x' = -14, 'y' = 30, 'nm' = 200"):
+        table("x,y,nm,value", LONG + LONG[:1])
+    with pytest.raises(InputError, match="do not share their values of 'nm'"):
+        table("x,y,nm,value", [(x, y, w + x + y / 7, v) for x, y, w, v in LONG])
+
+
+def test_a_wide_map_is_a_cube(table):
+    points = np.array(POINTS)
+    check(table(["x", "y", *AXIS], points[np.argsort(points[:, 0], kind="stable")]), CUBE)
+    check(table(["", "", *AXIS], points, "\t"), CUBE)
+    check(table(["", "", *AXIS], points, " "), CUBE)
+    check(table(["easting", "northing", *AXIS], points), CUBE[::-1])
+    check(table(["row", "col", *AXIS], [(*divmod(k, 4), *row) for k, row in enumerate(ROWS)]), CUBE)
+    points[:, :2] += RNG.uniform(-0.02, 0.02, (12, 2))
+    check(table(["X [um]", "Y [um]", *AXIS], points), CUBE)
