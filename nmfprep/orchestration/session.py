@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from nmfprep.core.errors import ClusterError, StoreError
 from nmfprep.execution.watching import OnProgress
 from nmfprep.pipeline.job import Checked
-from nmfprep.pipeline.run import Run, open_run
+from nmfprep.pipeline.stored_run import StoredRun, open_run
 
 
 class Session(ExitStack):
@@ -19,10 +19,10 @@ class Session(ExitStack):
     def __init__(self, checked: Checked, *watchers: OnProgress, watched: bool = True) -> None:
         super().__init__()
         self.checked, self.watchers, self.watched = checked, watchers, watched
-        self._run: Run | None = None
+        self._run: StoredRun | None = None
         self._lost = False
 
-    def open(self) -> Run:
+    def open(self) -> StoredRun:
         if self._run is None or self._lost:
             with suppress(Exception):  # What is closed here has already failed.
                 self.close()
@@ -34,7 +34,7 @@ class Session(ExitStack):
         return self._run
 
     @contextmanager
-    def attempt(self) -> Iterator[Run]:
+    def attempt(self) -> Iterator[StoredRun]:
         """After a fault the next attempt opens both anew: a Dask client does not outlive its scheduler, and
         opening a store completes a publication that was cut short."""
         try:
