@@ -1,5 +1,6 @@
 """The ingest stage: the file's values go into the store as they are, and are cleaned at every read."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, reduce_blocks
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, Indices, reduce_blocks
 from nmfprep.core.errors import NmfprepError
 from nmfprep.formats.cleaning.survey import Cleaner, Cleaning, survey
 from nmfprep.formats.locations.files import look_at, reading_errors
@@ -39,10 +40,11 @@ class StoredBlocks:
         assert self.cleaner is not None
         return self.cleaner(self.raw(window))
 
-    def block(self, window: Window) -> Block:
+    def block(self, window: Window, without: Indices | None = None) -> Block:
         valid, values = self.cleaned(window)
         ys, xs = np.nonzero(valid)
-        return Block((ys + window[0].start) * self.samples + xs + window[1].start, values)
+        block = Block((ys + window[0].start) * self.samples + xs + window[1].start, values)
+        return block if without is None else block.where(~np.isin(block.rows, without))
 
 
 @dataclass(frozen=True)
@@ -81,18 +83,50 @@ class Ingested:
     def windows(self) -> list[Window]:
         return list(windows(self.shape[:2], self.block_shape))
 
-    def matrix(self, executor: Executor) -> BlockMatrix:
-        shape = (self.cleaning.valid_pixels, len(self.cleaning.bands))
-        loaders = [partial(self.blocks.block, window) for window in self.windows]
+    def matrix(self, executor: Executor, without: Indices | None = None) -> BlockMatrix:
+        """The cleaned matrix, less the valid pixels at the positions ``without``."""
+        without = np.zeros(0, np.int64) if without is None else np.asarray(without, np.int64)
+        shape = (self.cleaning.valid_pixels - len(without), len(self.cleaning.bands))
+        shares = self._by_window(without)
+        loaders = [partial(self.blocks.block, window, shares.get(i)) for i, window in enumerate(self.windows)]
         return BlockMatrix(shape, loaders, executor, in_memory=False)
+
+    def _by_window(self, positions: Indices) -> dict[int, Indices]:
+        """The positions that lie in each window, by the window's number."""
+        (height, width), samples = self.block_shape, self.shape[1]
+        numbers = positions // samples // height * math.ceil(samples / width) + positions % samples // width
+        order = np.argsort(numbers, kind="stable")
+        found, starts = np.unique(numbers[order], return_index=True)
+        return dict(zip(found.tolist(), np.split(positions[order], starts)[1:], strict=True))
+
+
+@dataclass(frozen=True)
+class _ReadHere(Sequence[Any]):
+    """The tasks for an input that only this process can read. Each window is read when its task is sent."""
+
+    source: Source
+    windows: list[Window]
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, index: Any) -> Any:
+        return [(self.windows[index], self.source.window(*self.windows[index]))]
 
 
 def ingest(source: Source, reading: Reading, plan: Plan, group: Group, executor: Executor) -> dict[str, Any]:
     """Copy the file once, along its own layout, and survey the copy."""
     group.create("data", source.shape, source.dtype, plan.chunk, ("y", "x", "band"))
     group.create("keep", source.shape[:2], bool, plan.chunk[:2], ("y", "x"), compress=True)
-    copies = [(window, source.window(*window)) for window in plan.reads(source.shape)]
-    masked = all(list(executor.map(_copy, batches(copies, executor.slots), group, label="copy")))
+    reads = plan.reads(source.shape)
+    tasks: Sequence[Any] = (
+        _ReadHere(source, reads)
+        if source.in_memory
+        else batches([(window, source.window(*window)) for window in reads], executor.slots)
+    )
+    masked = all(list(executor.map(_copy, tasks, group, label="copy")))
+    if source.lookup:
+        group.put("lookup", source.lookup())
     _check_unchanged(source)
     if not masked:
         group.remove("keep")

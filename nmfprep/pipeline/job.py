@@ -1,7 +1,11 @@
 """What a run was asked to do, and every check that can be made before anything is started or written."""
 
+import hashlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
+
+import numpy as np
 
 from nmfprep.core.budget import check_fit, machine_memory
 from nmfprep.core.errors import InputError
@@ -22,6 +26,7 @@ from nmfprep.pipeline.run import digest
 from nmfprep.pipeline.spectra import StoredSpectra, check_bands, stored_spectra
 from nmfprep.pipeline.stages.gram_stage import needs_gram
 from nmfprep.preprocessing.subset import subset_size
+from nmfprep.store.grid import windows
 from nmfprep.store.manifest import RESULT, Manifest, current_run, read_manifest, store_location
 
 SURVEY_FIRST = 2**26  # an input with no more values is surveyed before a server or cluster is started
@@ -55,11 +60,22 @@ class Checked:
         lines, samples, bands = self.source.shape
         return 8 * lines * samples * bands
 
+    @cached_property
+    def fingerprint(self) -> str:
+        source = self.source
+        if source.files:
+            return source.fingerprint
+        content = hashlib.sha256(repr((source.shape, source.dtype, source.scene)).encode())
+        for window in windows(source.shape, (source.tile[0], *source.shape[1:])):
+            values, keep = source.window(*window)()
+            content.update(values if keep is None else np.where(keep[:, :, None], values, np.nan))
+        return f"sha256:{content.hexdigest()}"
+
     @property
     def input_key(self) -> str:
         """Names the cleaned input. The fingerprint covers the mask's content, so its path does not count."""
         reading = self.job.reading.model_dump(exclude_defaults=True, exclude={"mask"})
-        return digest(self.source.fingerprint, reading, self.spectra and self.spectra.bands)
+        return digest(self.fingerprint, reading, self.spectra and self.spectra.bands)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -78,15 +94,18 @@ class Checked:
         return run is not None and RESULT in run["stages"] and run["request"] == self.request
 
 
-def identify(job: Job) -> Checked:
-    """Open the input, which is enough to tell what is asked for."""
+def identify(job: Job, source: Source | None = None) -> Checked:
+    """Open the input, which is enough to tell what is asked for.
+
+    ``source`` is an input that is already open, with the options applied. ``job.input`` is then only a label.
+    """
     files = {"mask": job.reading.mask, **job.scoring.model_dump()}
-    for location in (job.input, *filter(None, files.values())):
+    for location in filter(None, [None if source else job.input, *files.values()]):
         refuse_credentials(location)
     files = {name: location and absolute(location) for name, location in files.items()}
     job = replace(
         job,
-        input=job.input and absolute(job.input),
+        input=job.input if source else job.input and absolute(job.input),
         output=store_location(job.output),
         reading=job.reading.model_copy(update={"mask": files.pop("mask")}),
         scoring=Scoring(**files),
@@ -101,13 +120,13 @@ def identify(job: Job) -> Checked:
             f"The input lies in the output {job.output}, which a run may rewrite. Choose another."
         )
     spectra = stored_spectra(job.spectra) if job.spectra else None
-    source = open_source(job.input, job.reading)
+    source = source or open_source(job.input, job.reading)
     return Checked(job, spectra.align(source) if spectra else source, spectra)
 
 
-def check(job: Job) -> Checked:
+def check(job: Job, source: Source | None = None) -> Checked:
     """Refuse, with an `InputError`, all that can be seen to be wrong without a cluster."""
-    checked = identify(job)
+    checked = identify(job, source)
     job, source = checked.job, checked.source
     if job.goal == "preprocess" and job.method.algorithm != "pre-nmf":
         raise InputError(f"--algorithm {job.method.algorithm} has no preprocessing. Use `nmfprep run`.")
@@ -152,7 +171,7 @@ def check_replaceable(checked: Checked, held: Manifest | None) -> None:
     job = checked.job
     if held is None or RESULT not in held["stages"] or job.overwrite or held["request"] == checked.request:
         return
-    if held["input"]["fingerprint"] != checked.source.fingerprint:
+    if held["input"]["fingerprint"] != checked.fingerprint:
         same_place = held["input"]["location"] == job.input
         why = (
             "from this input before it changed"

@@ -26,7 +26,7 @@ def publish(run: StoredRun) -> dict[str, Any]:
             {
                 "goal": checked.job.goal,
                 "request": checked.request,
-                "input": {"location": checked.job.input, "fingerprint": checked.source.fingerprint},
+                "input": {"location": checked.job.input, "fingerprint": checked.fingerprint},
                 "spectra": checked.job.spectra,
                 "settings": checked.settings,
                 "versions": _versions(),

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 from nmfprep.core.blocks import BlockMatrix
 from nmfprep.core.errors import NmfprepError
@@ -84,7 +85,7 @@ class StoredRun(Run):
 
 
 @contextmanager
-def open_run(checked: Checked, *, dashboard: bool = False) -> Iterator[StoredRun]:
+def open_run(checked: Checked, *, dashboard: bool = False, client: Any = None) -> Iterator[StoredRun]:
     """Lock the store, and start or join the cluster. Both are let go on the way out, however that comes."""
     job = checked.job
     with open_store(job.output) as store:
@@ -94,7 +95,8 @@ def open_run(checked: Checked, *, dashboard: bool = False) -> Iterator[StoredRun
         meeting.write_file("token", token.encode())
         source = None if checked.source.in_memory else checked.source.files[0].location
         check = partial(probe, meeting, token, source)
-        with open_resources(job.compute, checked.data_bytes, check, dashboard=dashboard) as resources:
+        own = {} if client is None else {"client": client}
+        with open_resources(job.compute, checked.data_bytes, check, dashboard=dashboard, **own) as resources:
             log.info("Working in %s.", resources.description)
             try:
                 yield StoredRun(checked, store, resources)

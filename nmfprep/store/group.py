@@ -10,10 +10,11 @@ import google_crc32c
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import WrapperStore
 
 from nmfprep.core.errors import DamageError
-from nmfprep.store.folder import Folder, local_path, open_folder, store_errors
+from nmfprep.formats.locations.zarr_access import store_at
+from nmfprep.store.folder import Folder, open_folder, store_errors
 
 METADATA = "zarr.json"
 CHUNK_BYTES = 32 * 2**20  # of the arrays that are written whole
@@ -44,11 +45,7 @@ def damage(what: str) -> DamageError:
 
 
 def zarr_store(location: str, *, read_only: bool) -> Any:
-    path = local_path(location)
-    if path is None:
-        store: Any = FsspecStore.from_url(location, {"use_listings_cache": False}, read_only=read_only)
-    else:
-        store = LocalStore(path, read_only=read_only)
+    store = store_at(location, read_only=read_only)
     return StrictStore(store) if read_only else store
 
 
