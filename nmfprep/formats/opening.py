@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmfprep.core.errors import InputError
+from nmfprep.formats.cleaning.calibration import calibrated
 from nmfprep.formats.cleaning.masks import with_mask
 from nmfprep.formats.cleaning.survey import asked_bands
 from nmfprep.formats.georeferencing import shifted
@@ -38,15 +40,37 @@ def with_options(source: Source, reading: Reading) -> Source:
     if source.shape[2] < 2:
         part = "band" if source.is_cube else "column"
         raise InputError(f"{source.name} has a single {part}, and unmixing needs at least two.")
+    nodata = tuple(dict.fromkeys([*source.scene.nodata, *reading.fill_values()]))
+    source = _calibrated(replace(source, scene=replace(source.scene, nodata=nodata)), reading)
     if reading.mask:
         source = with_mask(source, _open(reading.mask, Reading(csv_header="no")))
     if reading.window:
         source = _windowed(source, reading.window_slices())
     asked_bands(source, reading)  # refuses an option that does not fit before a long ingest, not after
-    nodata = tuple(dict.fromkeys([*source.scene.nodata, *reading.fill_values()]))
     (lines, samples, bands), (ty, tx, tb) = source.shape, source.tile
     tile = (min(ty, lines), min(tx, samples), min(tb, bands))
-    return replace(source, scene=replace(source.scene, nodata=nodata), tile=tile)
+    return replace(source, tile=tile)
+
+
+def _calibrated(source: Source, reading: Reading) -> Source:
+    given = {"dark": reading.dark, "white": reading.white}
+    locations = {role: found for role in given if (found := given[role] or source.frames.get(role))}
+    if not locations:
+        return source
+    frames = {role: _open_frame(location, reading, source) for role, location in locations.items()}
+    return calibrated(replace(source, frames=locations), frames.get("dark"), frames.get("white"))
+
+
+def _open_frame(location: str, reading: Reading, source: Source) -> Source:
+    """A reference is often saved as the scene is, so the scene's layout is tried first."""
+    text = Reading(csv_decimal=reading.csv_decimal)
+    if reading.variable is not None or reading.band_axis is not None:
+        with suppress(InputError):
+            layout = {"variable": reading.variable, "band_axis": reading.band_axis}
+            frame = _open(location, text.model_copy(update=layout))
+            if frame.shape[2] == source.shape[2]:
+                return frame
+    return _open(location, text)
 
 
 def _open(location: str, reading: Reading) -> Source:

@@ -1,7 +1,7 @@
 """What every reader returns: a cube that is read a window at a time, and what is known about it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -50,7 +50,7 @@ class Scene:
     warnings: tuple[str, ...] = ()  # doubts about the file; the survey passes them on
 
     def to_json(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
     @classmethod
@@ -86,6 +86,7 @@ class Source:
     # Loads (2, map lines, map samples): the line and the sample that each cell of a map grid shows,
     # counted from 1, with 0 where it shows none.
     lookup: Callable[[], NDArray[Any]] | None = None
+    frames: Mapping[str, str] = field(default_factory=dict)  # where its "dark" and "white" references lie
 
     @cached_property
     def fingerprint(self) -> str:

@@ -9,6 +9,8 @@ from pydantic import BeforeValidator
 
 from nmfprep.options.base import Options, option
 
+FILE_OPTIONS = ("mask", "dark", "white")
+
 _INDEX = r"[0-9]{1,12}"
 _LENGTH = r"[0-9]{1,12}(?:\.[0-9]*)?"
 
@@ -73,11 +75,20 @@ class Reading(Options):
     band_axis: int | None = option(
         None, "The axis of the array that holds the bands, from 0. In a matrix, 0 is the rows.", "AXIS"
     )
+    pixel_order: Literal["auto", "rows", "columns"] = option(
+        "auto", "Whether a MATLAB matrix holds an image's pixels row by row, or column by column."
+    )
     nodata: Annotated[str | None, _text_for(_fill_values)] = option(
         None, "Stored values that mark a gap, besides those that the file declares.", "VALUES"
     )
     mask: str | None = option(
         None, "A one-band file of the scene's size. Nonzero keeps a pixel; zero or nodata drops it.", "FILE"
+    )
+    dark: str | None = option(
+        None, "A dark reference to subtract: a frame, a few lines or a spectrum.", "FILE"
+    )
+    white: str | None = option(
+        None, "A white reference. The values become (raw − dark) / (white − dark).", "FILE"
     )
     drop_bands: Annotated[str | None, _text_for(_band_ranges)] = option(
         None, "Bands to leave out, counted from 0, ends included: 0-4,107.", "RANGES"
@@ -95,6 +106,10 @@ class Reading(Options):
         "auto", "Whether a table's first row names its columns."
     )
     csv_decimal: Literal["auto", "point", "comma"] = option("auto", "The decimal mark of a table's numbers.")
+
+    def files(self) -> dict[str, str]:
+        """The options that name a file to read beside the input, where they are given."""
+        return {name: location for name in FILE_OPTIONS if (location := getattr(self, name))}
 
     def fill_values(self) -> list[float]:
         return _fill_values(self.nodata)

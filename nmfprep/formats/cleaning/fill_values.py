@@ -28,17 +28,19 @@ class Extremes:
     levels: tuple[Level, ...] = ()
 
     @classmethod
-    def of(cls, stored: NDArray[Any]) -> Self:
-        if not stored.size:
-            return cls()
-        low, high = stored.min(), stored.max()
-        values = {low, high}
-        # Only a suspect's neighbour matters, and looking for it costs another sweep.
+    def of(cls, stored: NDArray[Any], low: Any, high: Any) -> Self:
+        """``low`` and ``high`` are the least and the greatest of ``stored``."""
+        times = {low: 0, high: 0}
+        # Only a suspect is counted and has its neighbour looked for, since that costs more sweeps.
         if low < 0:
-            values.add(stored.min(where=stored > low, initial=high))
+            is_low = stored == low
+            times[low] = np.count_nonzero(is_low)
+            times.setdefault(np.where(is_low, high, stored).min(), 0)
         if float(high) in CUSTOMARY_HIGH or float(high) >= ASTRONOMICAL:
-            values.add(stored.max(where=stored < high, initial=low))
-        return cls(tuple(Level(v.item(), int(np.count_nonzero(stored == v))) for v in sorted(values)))
+            is_high = stored == high
+            times[high] = np.count_nonzero(is_high)
+            times.setdefault(np.where(is_high, low, stored).max(), 0)
+        return cls(tuple(Level(value.item(), int(times[value])) for value in sorted(times)))
 
     def __add__(self, other: Self) -> Self:
         both = self.levels + other.levels

@@ -1,6 +1,6 @@
 """Which stored values are no measurement: nodata, values outside the valid range, NaN and infinities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -37,6 +37,10 @@ class Gaps:
             min(high for high in highs if high is not None),
         )
 
+    def only(self, chosen: Flags) -> Self:
+        """The same for some of these bands."""
+        return self if self.band_nodata is None else replace(self, band_nodata=self.band_nodata[chosen])
+
     def __call__(self, values: NDArray[Any]) -> Flags | None:
         """Flags of the same shape, or None where it is cheap to see that there is no gap."""
         is_float = values.dtype.kind == "f"
@@ -45,7 +49,9 @@ class Gaps:
         def stored(number: float) -> Any:
             """The nearest value of the stored type, so that a float32's −9999.9 finds itself."""
             number = min(max(number, float(limits.min)), float(limits.max))
-            return values.dtype.type(number) if is_float else int(number) if number % 1 == 0 else number
+            if is_float:
+                return values.dtype.type(number)
+            return int(number) if number % 1 == 0 else number
 
         low, high = stored(self.low), stored(self.high)
         smallest, largest = limits.min, limits.max

@@ -4,155 +4,28 @@ Bad, unwanted and empty bands go first, then the pixels that still have a gap. W
 and clipped at zero. `survey` decides all this in one pass, and a `Cleaner` applies it to any block.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nmfprep.core.blocks import Flags, Floats, Indices
+from nmfprep.core.blocks import Indices
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import ranges_text
-from nmfprep.formats.cleaning.fill_values import Extremes, undeclared_fill
-from nmfprep.formats.cleaning.gaps import Gaps
-from nmfprep.formats.source import Raw, Scene, Source
+from nmfprep.formats.cleaning.cleaner import Cleaner, Cleaning
+from nmfprep.formats.cleaning.fill_spectra import scaled_fill
+from nmfprep.formats.cleaning.fill_values import undeclared_fill
+from nmfprep.formats.cleaning.tally import Tally, Totals, merge_tallies, tally_block
+from nmfprep.formats.source import Source
 from nmfprep.options.reading import Reading
+
+__all__ = ["Cleaner", "Cleaning", "asked_bands", "survey"]
 
 # The negative values' share of the sum of all magnitudes: what clipping takes away.
 LARGELY_NEGATIVE = 0.1
 NOTABLY_NEGATIVE = 0.01
 COSTLY_GAPS = 0.1  # share of the pixels with any data that may be lost to gaps without a warning
 BLAMED_SHARE = 0.1  # a band is named if it has a gap in this share of the lost pixels
-
-
-@dataclass(frozen=True)
-class Cleaning:
-    """What the survey found."""
-
-    bands: Sequence[int]  # those used, as indices into the file's
-    valid_pixels: int
-    masked_pixels: int
-    negatives: int  # how many of the values used were clipped
-    mean: float  # of the values used, after scaling and clipping
-    dropped: dict[str, list[int]] = field(default_factory=dict)  # under "bad", "asked" and "empty"
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, record: dict[str, Any]) -> Self:
-        return cls(**record)
-
-
-@dataclass(frozen=True)
-class Cleaner:
-    """Turns a raw block with all the file's bands into rows of the matrix."""
-
-    bands: Indices
-    gaps: Gaps
-    scale: float | Floats
-    offset: float | Floats
-
-    @classmethod
-    def of(cls, scene: Scene, cleaning: Cleaning) -> Self:
-        return cls.for_bands(scene, np.asarray(cleaning.bands, np.int64))
-
-    @classmethod
-    def for_bands(cls, scene: Scene, bands: Indices) -> Self:
-        scale, offset = (
-            np.array(v)[bands] if isinstance(v, tuple) else v for v in (scene.scale, scene.offset)
-        )
-        return cls(bands, Gaps.of(scene, bands), scale, offset)
-
-    def __call__(self, raw: Raw) -> tuple[Flags, Floats]:
-        """Which pixels are valid, (h, w), and their spectra in raster order, (valid, bands)."""
-        stored = self.spectra(raw)
-        valid = np.ones(len(stored), bool) if raw.keep is None else raw.keep.ravel()
-        if (gaps := self.gaps(stored)) is not None:
-            valid = valid & ~gaps.any(axis=1)
-        values = self.scaled(stored if valid.all() else stored[valid])
-        if stored.dtype.kind != "u" or np.min(self.scale) < 0 or np.min(self.offset) < 0:
-            np.maximum(values, 0.0, out=values)
-        return valid.reshape(raw.values.shape[:2]), values
-
-    def spectra(self, raw: Raw) -> NDArray[Any]:
-        """The stored values of the chosen bands, one row per pixel."""
-        stored = raw.values.reshape(-1, raw.values.shape[2])
-        return (
-            stored if np.array_equal(self.bands, np.arange(stored.shape[1])) else stored.take(self.bands, 1)
-        )
-
-    def scaled(self, stored: NDArray[Any]) -> Floats:
-        values = stored.astype(np.float64, order="C")
-        if np.any(self.scale != 1):
-            values *= self.scale
-        if np.any(self.offset != 0):
-            values += self.offset
-        return values
-
-
-@dataclass(frozen=True)
-class _Totals:
-    """Sums over the valid pixels of some blocks."""
-
-    pixels: int
-    zero_pixels: int
-    negatives: int
-    negative_sum: float  # of their magnitudes
-    band_sums: Floats  # after clipping
-    extremes: Extremes
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
-
-
-@dataclass(frozen=True)
-class _Tally:
-    """What some blocks hold, supposing that the bands empty in them are the bands empty everywhere."""
-
-    pixels: int  # those that the masks keep, and that have a value in some band
-    band_gaps: Indices  # among those pixels
-    totals: _Totals
-
-    @property
-    def empty(self) -> Flags:
-        return self.band_gaps == self.pixels
-
-
-def _tally(raw: Raw, cleaner: Cleaner) -> _Tally:
-    stored = cleaner.spectra(raw)
-    if raw.keep is not None:
-        stored = stored[raw.keep.ravel()]
-    pixels, band_gaps = len(stored), np.zeros(stored.shape[1], np.int64)
-    used: Flags | slice = slice(None)
-    if (gaps := cleaner.gaps(stored)) is not None:
-        blank = int(gaps.all(axis=1).sum())
-        pixels, band_gaps = pixels - blank, gaps.sum(axis=0) - blank
-        used = band_gaps < pixels
-        stored = stored[~gaps[:, used].any(axis=1)] if pixels else stored[:0]
-    with np.errstate(over="ignore", invalid="ignore"):  # fill values overflow; they are refused later
-        values = cleaner.scaled(stored)[:, used]
-        negative = values[values < 0]
-        np.maximum(values, 0.0, out=values)
-        band_sums = np.zeros(len(band_gaps))
-        band_sums[used] = values.sum(axis=0)
-        zero_pixels = int((values.sum(axis=1) == 0).sum())
-        extremes = Extremes.of(stored[:, used])
-        totals = _Totals(len(values), zero_pixels, len(negative), -float(negative.sum()), band_sums, extremes)
-    return _Tally(pixels, band_gaps, totals)
-
-
-def _merge(left: _Tally, right: _Tally) -> _Tally:
-    # This is why one pass is enough: if a band is empty on one side only, it stays in use,
-    # so every pixel of that side has a gap and the side's totals count for nothing.
-    empty = left.empty & right.empty
-    nothing = _Totals(0, 0, 0, 0.0, np.zeros(len(empty)), Extremes())
-    with np.errstate(over="ignore"):
-        totals = sum((side.totals for side in (left, right) if np.array_equal(side.empty, empty)), nothing)
-    return _Tally(left.pixels + right.pixels, left.band_gaps + right.band_gaps, totals)
 
 
 def survey(source: Source, reading: Reading, over_blocks: Callable[..., Any]) -> Cleaning:
@@ -165,7 +38,7 @@ def survey(source: Source, reading: Reading, over_blocks: Callable[..., Any]) ->
     bands = np.setdiff1d(np.arange(source.shape[2]), np.union1d(bad, asked))
     if not len(bands):
         raise InputError(f"{source.name} has no band left: all {source.shape[2]} are marked bad or dropped.")
-    tally: _Tally = over_blocks(_tally, _merge, Cleaner.for_bands(source.scene, bands))
+    tally: Tally = over_blocks(tally_block, merge_tallies, Cleaner.for_bands(source.scene, bands))
     totals, used = tally.totals, bands[~tally.empty]
     if not tally.pixels:
         raise InputError(f"{source.name} has no pixel left: every one is nodata, NaN or masked.")
@@ -222,18 +95,33 @@ def asked_bands(source: Source, reading: Reading) -> Indices:
     return np.flatnonzero(asked)
 
 
-def _negative_share(totals: _Totals) -> float:
+def _negative_share(totals: Totals) -> float:
     return totals.negative_sum and totals.negative_sum / (totals.negative_sum + float(totals.band_sums.sum()))
 
 
-def _refuse_values(source: Source, reading: Reading, totals: _Totals, bands: int) -> None:
+def _refuse_fill(source: Source, reading: Reading, totals: Totals, bands: int) -> None:
+    def text(value: float) -> str:
+        return str(source.dtype.type(value)).removesuffix(".0")
+
+    def cure(value: float) -> str:
+        return f"--nodata={','.join(filter(None, [reading.nodata, text(value)]))}"
+
     if fill := undeclared_fill(totals.extremes, bands, source):
-        text = str(source.dtype.type(fill.value)).removesuffix(".0")
-        flag = ",".join(filter(None, [reading.nodata, text]))
         raise InputError(
-            f"{source.name} holds {text} in {fill.times:,} places, far from its other values. "
-            f"It looks like a fill value that the file does not declare. Mask it with --nodata={flag}."
+            f"{source.name} holds {text(fill.value)} in {fill.times:,} places, far from its other values. "
+            f"It looks like a fill value that the file does not declare. Mask it with {cure(fill.value)}."
         )
+    # In a table, rows may well repeat. In calibrated values, --nodata could not name the fill.
+    if source.is_cube and not source.frames and (pixel := scaled_fill(totals.end_pixels)):
+        raise InputError(
+            f"{source.name} has {pixel.times:,} pixels with the very same spectrum, far from all the others. "
+            f"It looks like a fill value, such as {65535 if pixel.peak > 0 else -9999}, that was multiplied "
+            f"by each band's gain. Mask those pixels with {cure(pixel.peak)}."
+        )
+
+
+def _refuse_values(source: Source, reading: Reading, totals: Totals, bands: int) -> None:
+    _refuse_fill(source, reading, totals, bands)
     with np.errstate(over="ignore"):
         magnitude = totals.negative_sum + totals.band_sums.sum()
     if not np.isfinite(magnitude):
@@ -253,7 +141,7 @@ def _refuse_values(source: Source, reading: Reading, totals: _Totals, bands: int
         )
 
 
-def _blame(tally: _Tally, bands: Indices) -> str:
+def _blame(tally: Tally, bands: Indices) -> str:
     """Name the bands whose gaps cost the most pixels."""
     gaps = np.where(tally.empty, 0, tally.band_gaps)
     blamed = bands[gaps >= BLAMED_SHARE * (tally.pixels - tally.totals.pixels)]

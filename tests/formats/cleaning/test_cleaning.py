@@ -60,6 +60,37 @@ def test_an_undeclared_fill_value_is_refused_with_the_flag_that_cures_it(clean, 
     assert np.array_equal(clean(cube, nodata=flag)[1], KEEP)
 
 
+@pytest.mark.parametrize("fill", [65535, -9999])
+@pytest.mark.parametrize("gains", [np.linspace(0.004, 0.02, BANDS), np.full(BANDS, 0.01)])
+def test_a_fill_value_times_each_bands_gain_is_refused_with_its_cure(clean, monkeypatch, fill, gains):
+    monkeypatch.setattr(inspection, "BLOCK_VALUES", 100)
+    noisy = changed(~KEEP, fill, "f8") + np.random.default_rng(0).random(COUNTS.shape) * KEEP[..., None]
+    cube = (noisy * gains).astype("f4")
+    with pytest.raises(InputError, match="fill value") as refusal:
+        clean(cube)
+    flag = str(refusal.value).rpartition("=")[2].removesuffix(".")
+    assert np.array_equal(clean(cube, nodata=flag)[1], KEEP)
+
+
+def test_saturated_pixels_and_patches_without_noise_are_no_fill(clean):
+    noisy = COUNTS + np.random.default_rng(0).random(COUNTS.shape)
+    assert clean(np.where(KEEP[..., None], noisy, 5e4))[1].all()
+    patches = np.repeat([1.0, 2.0, 50.0], 39).reshape(13, 9, 1) * COUNTS[0, 0]
+    assert clean(patches)[1].all()
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u2", "i4", "f4"])
+def test_totals_of_packed_values_are_those_of_the_scaled_values(clean, dtype):
+    cube = (COUNTS // 30 * KEEP[..., None]).astype(dtype)
+    gains, offsets = np.linspace(0.5, 2, BANDS), np.where(np.arange(BANDS) % 5, 0.0, -20.0)
+    cleaning, _, values = clean(cube, {"data_gain_values": gains, "data_offset_values": offsets})
+    expected = (cube * gains + offsets).reshape(-1, BANDS)
+    assert np.array_equal(values, expected.clip(0)) and cleaning.negatives == (expected < 0).sum()
+    assert (
+        cleaning.mean == pytest.approx(values.mean(), rel=1e-13) and "9 pixels are zero" in cleaning.notes[0]
+    )
+
+
 def test_a_rounded_huge_nodata_value_still_matches(clean):
     cube = changed(~KEEP, np.finfo("f4").min)
     assert np.array_equal(clean(cube, {"data_ignore_value": "-3.40282e+38"})[1], KEEP)

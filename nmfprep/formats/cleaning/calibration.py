@@ -1,0 +1,178 @@
+"""Dark and white references: a camera's counts become (raw − dark) / (white − dark)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.cleaning.cleaner import Cleaner
+from nmfprep.formats.source import Raw, Source, shape_text
+
+AVERAGED_VALUES = 2**22  # of a reference, read at once
+MOSTLY = 0.5  # a white reference that is no brighter than the dark one in this share of its values is refused
+
+Reader = Callable[[slice, slice, slice], NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class _Physical:
+    """Reads a source's scaled values, with NaN in its gaps."""
+
+    read: Callable[[slice, slice, slice], Raw]
+    cleaner: Cleaner  # of all the bands
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(cls, source: Source, dtype: np.dtype[Any]) -> "_Physical":
+        return cls(source.read, Cleaner.for_bands(source.scene, np.arange(source.shape[2])), dtype)
+
+    def raw(self, ys: slice, xs: slice, bs: slice) -> Raw:
+        stored, keep = self.read(ys, xs, bs)
+        cleaner = self.cleaner.only((self.cleaner.bands >= bs.start) & (self.cleaner.bands < bs.stop))
+        values = stored.astype(self.dtype, order="C")
+        if (gaps := cleaner.gaps(stored)) is not None:
+            values[gaps] = np.nan
+        if np.any(cleaner.scale != 1) or np.any(cleaner.offset != 0):
+            values *= cleaner.scale
+            values += cleaner.offset
+        return Raw(values, keep)
+
+    def __call__(self, ys: slice, xs: slice, bs: slice) -> NDArray[Any]:
+        values, keep = self.raw(ys, xs, bs)
+        if keep is not None:
+            values[~keep] = np.nan
+        return values
+
+
+@dataclass(frozen=True)
+class _Repeated:
+    """A reference that is the same along some axes, where its length is one."""
+
+    values: NDArray[Any]
+
+    def __call__(self, *window: slice) -> NDArray[Any]:
+        sizes = zip(window, self.values.shape, strict=True)
+        return self.values[tuple(part if size > 1 else slice(None) for part, size in sizes)]
+
+
+@dataclass(frozen=True)
+class _Calibrated:
+    counts: _Physical
+    dark: Reader | None
+    white: Reader | None
+
+    def __call__(self, *window: slice) -> Raw:
+        values, keep = self.counts.raw(*window)
+        dark = self.dark(*window) if self.dark else 0
+        values -= dark
+        if self.white:
+            span = self.white(*window) - dark
+            values /= np.where(span > 0, span, np.nan)
+        return Raw(values, keep)
+
+
+def calibrated(source: Source, dark: Source | None, white: Source | None) -> Source:
+    """The source as floats, with NaN where it has a gap or the white is no brighter than the dark."""
+    dtype = np.result_type(source.dtype, np.float32)
+    scene, readers = source.scene, {}
+    frames = {role: frame for role, frame in (("dark", dark), ("white", white)) if frame}
+    for role, frame in frames.items():
+        _check_wavelengths(source, frame, role)
+        readers[role], how = _fitted(source, frame, role, dtype)
+        scene = scene.noting(f"The {role} reference is {frame.name}: {how}.")
+    formula = {"dark": "raw − dark", "white": "raw / white"}.get(
+        "".join(frames), "(raw − dark) / (white − dark)"
+    )
+    scene = scene.noting(f"Calibrated the values as {formula}.")
+    read = _Calibrated(_Physical.of(source, dtype), readers.get("dark"), readers.get("white"))
+    if white:
+        scene = scene.warning(*_check_span(source, read, white.name))
+    per_pixel = [frame for role, frame in frames.items() if isinstance(readers[role], _Physical)]
+    return replace(
+        source,
+        dtype=dtype,
+        read=read,
+        scene=replace(
+            scene, scale=1.0, offset=0.0, nodata=(), band_nodata=None, valid_min=None, valid_max=None
+        ),
+        files=source.files + tuple(file for frame in frames.values() for file in frame.files),
+        in_memory=source.in_memory or any(frame.in_memory for frame in per_pixel),
+    )
+
+
+def _fitted(source: Source, frame: Source, role: str, dtype: np.dtype[Any]) -> tuple[Reader, str]:
+    """A reader of the reference in the source's coordinates, and how it was made to fit."""
+    lines, samples, bands = source.shape
+    read = _Physical.of(frame, dtype)
+    if frame.shape == source.shape and source.is_cube:
+        return read, "one value for each pixel and band"
+    if frame.is_cube and frame.shape[2] == bands:
+        if frame.shape[1] == samples:
+            return _Repeated(_mean(read, frame.shape, (0,))), f"the mean of its {frame.shape[0]} lines"
+        how = f"the mean spectrum of its {shape_text(frame.shape[:2])} pixels, as it is not as wide as the scene"
+        return _Repeated(_mean(read, frame.shape, (0, 1))), how
+    plane = frame.shape[:2] if frame.is_cube else frame.shape[::2]
+    if (not frame.is_cube or frame.shape[2] == 1) and (bands in plane or plane == (lines, samples)):
+        values = read(*(slice(0, size) for size in frame.shape)).reshape(plane)
+        if source.is_cube and plane == (lines, samples) and (frame.is_cube or bands not in plane):
+            return _Repeated(values[:, :, None]), "one image for all the bands"
+        rows = values if plane[1] == bands else values.T
+        if source.is_cube and len(rows) == samples > 1 and not _starts_with_axis(rows, source):
+            return _Repeated(rows[None]), "one line, with a spectrum for each sample"
+        if _starts_with_axis(rows, source):
+            rows = rows[1:]
+        mean = _mean(_Repeated(rows[None]), (1, *rows.shape), (0, 1))
+        return _Repeated(mean), "one spectrum" if len(rows) == 1 else f"the mean of its {len(rows)} spectra"
+    raise InputError(
+        f"The {role} reference {frame.name} is {shape_text(frame.shape if frame.is_cube else plane)}, but "
+        f"{source.name} has {bands} bands. Give a frame, some lines or a spectrum with the same bands."
+    )
+
+
+def _starts_with_axis(rows: NDArray[Any], source: Source) -> bool:
+    """Whether the first of several spectra is the source's wavelengths, as in a table with no header."""
+    centres = source.scene.wavelengths
+    if len(rows) < 2 or not centres:
+        return False
+    return any(np.allclose(rows[0] * factor, centres, rtol=1e-3) for factor in (1, 1000))
+
+
+def _mean(read: Reader, shape: Sequence[int], axes: tuple[int, ...]) -> NDArray[Any]:
+    """The mean over the lines, or the lines and samples, of the values that are no gaps."""
+    lines, samples, bands = shape
+    step = max(1, AVERAGED_VALUES // (samples * bands))
+    sums: Any = 0.0
+    counts: Any = 0
+    for top in range(0, lines, step):
+        values = read(slice(top, min(top + step, lines)), slice(0, samples), slice(0, bands))
+        sums = sums + np.nansum(values, axes, np.float64, keepdims=True)
+        counts = counts + (~np.isnan(values)).sum(axes, keepdims=True)
+    return (sums / np.where(counts, counts, np.nan)).astype(values.dtype)
+
+
+def _check_wavelengths(source: Source, frame: Source, role: str) -> None:
+    ours, theirs = source.scene.wavelengths, frame.scene.wavelengths
+    if not (ours and theirs) or len(ours) != len(theirs):
+        return
+    factors = (1,) if source.scene.wavelength_units == frame.scene.wavelength_units else (1, 1e3, 1e-3)
+    half_a_band = np.median(np.abs(np.diff(ours))) / 2
+    if all(np.abs(np.multiply(theirs, factor) - ours).max() > half_a_band for factor in factors):
+        raise InputError(
+            f"The {role} reference {frame.name} has other wavelengths ({theirs[0]:g} to {theirs[-1]:g}) "
+            f"than {source.name} ({ours[0]:g} to {ours[-1]:g}). It must come from the same camera."
+        )
+
+
+def _check_span(source: Source, read: _Calibrated, name: str) -> list[str]:
+    """Look at the middle line, which stands for all unless a reference has a value for each pixel."""
+    assert read.white is not None
+    lines, samples, bands = source.shape
+    line = (slice(lines // 2, lines // 2 + 1), slice(0, samples), slice(0, bands))
+    share = float(np.mean(~(read.white(*line) > (read.dark(*line) if read.dark else 0))))
+    finding = f"The white reference {name} is no brighter than the dark level in {share:.1%} of its values."
+    if share > MOSTLY:
+        raise InputError(f"{finding} Are --dark and --white the right way round?")
+    return [f"{finding} They become gaps."] if share else []

@@ -1,0 +1,103 @@
+"""Turning a block of stored values into rows of the matrix. It runs on every block of every pass."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmfprep.core.blocks import Flags, Floats, Indices
+from nmfprep.formats.cleaning.gaps import Gaps
+from nmfprep.formats.source import Raw, Scene
+
+CACHED_VALUES = 2**15  # converted, scaled and clipped together, while they are in the processor's cache
+SHORTEST_RUN = 8  # bands are copied as slices if their runs are this long on average, and else one by one
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """What the survey found."""
+
+    bands: Sequence[int]  # those used, as indices into the file's
+    valid_pixels: int
+    masked_pixels: int
+    negatives: int  # how many of the values used were clipped
+    mean: float  # of the values used, after scaling and clipping
+    dropped: dict[str, list[int]] = field(default_factory=dict)  # under "bad", "asked" and "empty"
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Self:
+        return cls(**record)
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """Turns a raw block with all the file's bands into rows of the matrix."""
+
+    bands: Indices
+    gaps: Gaps
+    scale: float | Floats
+    offset: float | Floats
+
+    @classmethod
+    def of(cls, scene: Scene, cleaning: Cleaning) -> Self:
+        return cls.for_bands(scene, np.asarray(cleaning.bands, np.int64))
+
+    @classmethod
+    def for_bands(cls, scene: Scene, bands: Indices) -> Self:
+        scale, offset = (
+            np.array(v)[bands] if isinstance(v, tuple) else v for v in (scene.scale, scene.offset)
+        )
+        return cls(bands, Gaps.of(scene, bands), scale, offset)
+
+    def __call__(self, raw: Raw) -> tuple[Flags, Floats]:
+        """Which pixels are valid, (h, w), and their spectra in raster order, (valid, bands)."""
+        stored = self.spectra(raw)
+        valid = np.ones(len(stored), bool) if raw.keep is None else raw.keep.ravel()
+        if (gaps := self.gaps(stored)) is not None:
+            valid = valid & ~gaps.any(axis=1)
+        is_nonnegative = stored.dtype.kind == "u" and np.min(self.scale) >= 0 and np.min(self.offset) >= 0
+        values = self.scaled(stored if valid.all() else stored[valid], clip=not is_nonnegative)
+        return valid.reshape(raw.values.shape[:2]), values
+
+    def spectra(self, raw: Raw) -> NDArray[Any]:
+        """The stored values of the chosen bands, one row per pixel. They may be a view of ``raw``."""
+        stored = raw.values.reshape(-1, raw.values.shape[2])
+        if len(self._runs) == 1:
+            return stored[:, self._runs[0]]
+        if len(self._runs) * SHORTEST_RUN > len(self.bands):
+            return stored.take(self.bands, 1)
+        return np.concatenate([stored[:, run] for run in self._runs], axis=1)
+
+    @cached_property
+    def _runs(self) -> list[slice]:
+        runs = np.split(self.bands, np.flatnonzero(np.diff(self.bands) != 1) + 1)
+        return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
+
+    def scaled(self, stored: NDArray[Any], clip: bool = False) -> Floats:
+        """A new array of physical values. With ``clip``, the negative ones are zero."""
+        scales, shifts = np.any(self.scale != 1), np.any(self.offset != 0)
+        values = np.empty(stored.shape)
+        step = max(1, CACHED_VALUES // stored.shape[-1])
+        for top in range(0, len(stored), step):
+            part = values[top : top + step]
+            part[...] = stored[top : top + step]
+            if scales:
+                part *= self.scale
+            if shifts:
+                part += self.offset
+            if clip and not part.min() >= 0:
+                np.maximum(part, 0.0, out=part)
+        return values
+
+    def only(self, chosen: Flags) -> Self:
+        """The cleaner of some of this one's bands."""
+        scale, offset = (v[chosen] if isinstance(v, np.ndarray) else v for v in (self.scale, self.offset))
+        return type(self)(self.bands[chosen], self.gaps.only(chosen), scale, offset)
