@@ -92,6 +92,16 @@ class Source:
     def fingerprint(self) -> str:
         return fingerprint(self.files)
 
+    def masked(self, kept: Callable[[slice, slice], Flags]) -> Self:
+        """Add a mask: a picklable function of lines and samples of the file, true where a pixel stays."""
+        before = self.mask
+
+        def mask(ys: slice, xs: slice) -> Callable[[], Flags]:
+            load = partial(_load_mask, kept, ys, xs, self.files[0].location, self.scene.format)
+            return partial(kept_by_both, before(ys, xs), load) if before else load
+
+        return replace(self, mask=mask)
+
     def window(self, ys: slice, xs: slice, bs: slice) -> Callable[[], Raw]:
         """A picklable loader of these lines, samples and bands, which any process can call."""
         ys, xs, bs = (
@@ -112,6 +122,15 @@ def _load(
     if values.shape != tuple(part.stop - part.start for part in index):
         raise InputError(f"{location} has changed its shape since it was opened.")
     return Raw(np.ascontiguousarray(values, dtype), keep)
+
+
+def _load_mask(kept: Callable[..., Flags], ys: slice, xs: slice, location: str, kind: str) -> Flags:
+    with reading_errors(location, kind):
+        return kept(ys, xs)
+
+
+def kept_by_both(first: Callable[[], Flags], second: Callable[[], Flags]) -> Flags:
+    return first() & second()
 
 
 def _load_masked(load: Callable[[], Raw], load_mask: Callable[[], Flags]) -> Raw:

@@ -17,7 +17,7 @@ from nmfprep.formats import inspection
 from nmfprep.formats.cleaning.survey import Cleaning
 from nmfprep.formats.inspection import summarize, summary_rows
 from nmfprep.formats.opening import open_source
-from nmfprep.formats.readers import binary, matlab
+from nmfprep.formats.readers import binary, folding
 from nmfprep.formats.source import Scene
 from nmfprep.options.reading import Reading
 from tests.formats import scenes
@@ -58,7 +58,7 @@ def test_wavelengths_and_georeferencing_are_carried_into_a_window(everywhere, su
 
 def test_a_pickled_window_is_that_part_of_the_whole(everywhere, subtests, monkeypatch):
     monkeypatch.setattr(binary, "PIECE_BYTES", 100)
-    monkeypatch.setattr(matlab, "FOLDED_VALUES", 300)
+    monkeypatch.setattr(folding, "FOLDED_VALUES", 300)
     for name, (location, options) in everywhere.items():
         with subtests.test(name):
             monkeypatch.chdir(Path(location).parent)

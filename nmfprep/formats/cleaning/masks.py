@@ -11,9 +11,10 @@ from nmfprep.core.blocks import Flags
 from nmfprep.core.errors import InputError
 from nmfprep.formats.cleaning.gaps import Gaps
 from nmfprep.formats.georeferencing import GRID_TOLERANCE
-from nmfprep.formats.source import Raw, Source, shape_text
+from nmfprep.formats.source import Raw, Source, kept_by_both, shape_text
 
 ALL = slice(None)
+PICTURE = "picture"  # the format of a mask that is read by its colours
 
 
 def with_mask(source: Source, mask: Source) -> Source:
@@ -39,12 +40,14 @@ def with_mask(source: Source, mask: Source) -> Source:
             raise InputError(
                 f"The mask {mask.name} is on another grid than {source.name}. Resample it first."
             )
-    if source.is_cube:
-        return replace(source, mask=partial(_window, mask), files=source.files + mask.files)
-    keep = _window(mask, ALL, ALL)().reshape(rows, 1)
-    return replace(
-        source, mask=lambda ys, xs: partial(np.array, keep[ys, xs]), files=source.files + mask.files
-    )
+    rows_kept = None if source.is_cube else _window(mask, ALL, ALL)().reshape(rows, 1)
+
+    def window(ys: slice, xs: slice) -> Callable[[], Flags]:
+        load = _window(mask, ys, xs) if rows_kept is None else partial(np.array, rows_kept[ys, xs])
+        return partial(kept_by_both, source.mask(ys, xs), load) if source.mask else load
+
+    scene = source.scene.noting(*mask.scene.notes) if mask.scene.format == PICTURE else source.scene
+    return replace(source, mask=window, scene=scene, files=source.files + mask.files)
 
 
 def _window(mask: Source, ys: slice, xs: slice) -> Callable[[], Flags]:

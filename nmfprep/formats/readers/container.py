@@ -1,7 +1,8 @@
 """From a file of named arrays to a source."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -33,21 +34,53 @@ class Transposed:
         return Raw(np.moveaxis(values, used, range(len(used))).reshape(shape))
 
 
+@dataclass(frozen=True)
+class Contents:
+    """What a file of named arrays holds."""
+
+    location: str
+    kind: str
+    files: Sequence[File]
+    variables: Sequence[Variable]
+    groups: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # their attributes; the root is ""
+    links: Sequence[Variable] = ()  # variables under further names
+
+    @cached_property
+    def by_name(self) -> dict[str, Variable]:
+        return {variable.name: variable for variable in (*self.links, *self.variables)}
+
+    def picked(self, reading: Reading) -> tuple[Variable, list[str]]:
+        """The array that is asked for, or the only one that can be meant, and a note on why."""
+        linked = [link for link in self.links if link.name == (reading.variable or "").strip("/")]
+        return pick_variable(linked or self.variables, reading.variable, base_name(self.location))
+
+    def open_picked(self, reading: Reading) -> Source:
+        variable, notes = self.picked(reading)
+        return self.open(variable, reading.band_axis, *notes)
+
+    def open(self, variable: Variable, band_axis: int | None, *notes: str) -> Source:
+        """Pick an array's axes, and gather what the file says about them."""
+        return _source(self, variable, band_axis, notes)
+
+
 def open_container(
     location: str, kind: str, files: Sequence[File], variables: Sequence[Variable], reading: Reading
 ) -> Source:
-    """Pick the array and its axes, and gather what the file says about them."""
-    file = base_name(location)
-    variable, picked = pick_variable(variables, reading.variable, file)
+    """Open a file of arrays that is no product."""
+    return Contents(location, kind, files, variables).open_picked(reading)
+
+
+def _source(contents: Contents, variable: Variable, band_axis: int | None, picked: Sequence[str]) -> Source:
+    file, variables = base_name(contents.location), contents.variables
     label = f"{variable.name} in {file}" if variable.name else file
     dtype = real_dtype(stored_dtype(variable), label)
     counts = wavelength_counts(variable, variables)
-    axes, oriented = pick_axes(variable, reading.band_axis, counts, label)
+    axes, oriented = pick_axes(variable, band_axis, counts, label)
     three = axes if len(axes) == 3 else (axes[0], None, axes[1] if len(axes) == 2 else None)
     chunks = variable.chunks or contiguous_tile(variable.shape)
     lines, samples, bands = (1 if axis is None else variable.shape[axis] for axis in three)
     ty, tx, tb = (1 if axis is None else chunks[axis] for axis in three)
-    scene = Scene(format=kind, notes=(*picked, *oriented))
+    scene = Scene(format=contents.kind, notes=(*picked, *oriented))
     if len(axes) > 1:
         scene = describe(scene, label, variable, axes, variables)
     if len(axes) == 2:
@@ -59,7 +92,7 @@ def open_container(
         tile=(ty, tx, tb),
         is_cube=len(axes) == 3,
         scene=scene,
-        files=tuple(files),
+        files=tuple(contents.files),
         read=Transposed(variable.read, three, len(variable.shape)),
         in_memory=variable.in_memory,
     )

@@ -1,4 +1,4 @@
-"""What the arrays and attributes around a cube say about it: CF's conventions, EMIT's and NEON's."""
+"""What the arrays and attributes around a cube say about it: CF's conventions, and NEON's."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,12 +9,15 @@ import numpy as np
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import with_scaling, with_wavelengths
 from nmfprep.formats.georeferencing import crs_wkt, from_centres, from_map_info
+from nmfprep.formats.readers.swath import swath_points
 from nmfprep.formats.readers.variables import WAVELENGTH_NAMES, Variable, plain
 from nmfprep.formats.source import Scene
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "Data_Ignore_Value", "data_ignore_value", "nodata")
 # CF's scale_factor multiplies. These divide, and NEON's differs from CF's only by its capitals.
 _DIVISOR_ATTRIBUTES = ("Scale_Factor", "reflectance_scale_factor")
+_LATITUDE_NAMES = ("latitude", "lat", "latitude_vnir")
+_LONGITUDE_NAMES = ("longitude", "lon", "longitude_vnir")
 _GOOD_BAND_NAMES = ("good_wavelengths", "bbl")
 
 
@@ -123,13 +126,15 @@ def _bands(scene: Scene, cube: Variable, axis: int, variables: Sequence[Variable
         fwhm = _unpacked(widths) if widths else None
         scene = with_wavelengths(scene, count, _unpacked(centres), str(units), fwhm)
     elif listed := _listed_wavelengths(cube):
-        scene = with_wavelengths(
-            scene, count, listed, cube.attrs.get("wavelength_units"), cube.attrs.get("fwhm")
-        )
+        listed_units = cube.attrs.get("wavelength_units") or cube.attrs.get("wavelengths_units")
+        scene = with_wavelengths(scene, count, listed, listed_units, cube.attrs.get("fwhm"))
 
     bad = np.zeros(count, bool)
     if good := per_band(*_GOOD_BAND_NAMES):
         bad |= good.values().ravel() == 0
+    for name in _GOOD_BAND_NAMES:
+        if isinstance(flags := cube.attrs.get(name), list) and len(flags) == count:
+            bad |= np.array(flags) == 0
     if scene.wavelengths:
         for name, window in cube.attrs.items():
             if name.startswith("Band_Window_"):  # NEON's water vapour windows, in nm
@@ -150,11 +155,6 @@ def _place(scene: Scene, cube: Variable, axes: tuple[int, ...], variables: Seque
         crs = (code and crs_wkt(f"EPSG:{plain(code.values())}")) or crs
         return replace(scene, crs=crs, transform=transform)
     dims = [cube.dims[axis] for axis in axes[:2]] if cube.dims else []
-    if dims == ["downtrack", "crosstrack"]:
-        # EMIT's global geotransform describes the grid of its lookup table, which the cube is not on.
-        note = "The cube is in the sensor's geometry, so the maps will not be georeferenced."
-        return replace(scene, notes=(*scene.notes, note))
-
     mapping = first(str(cube.attrs.get("grid_mapping", "spatial_ref")).split(":")[0]) or first("crs")
     attrs = {**cube.attrs, **(mapping.attrs if mapping else {})}
     crs = next((crs_wkt(attrs[key]) for key in ("crs_wkt", "spatial_ref", "crs") if key in attrs), None)
@@ -163,7 +163,7 @@ def _place(scene: Scene, cube: Variable, axes: tuple[int, ...], variables: Seque
         for dim, axis in zip(dims, axes, strict=False)
         if (v := first(dim)) and _is_vector(v) and v.size == cube.shape[axis]
     ]
-    transform = None
+    transform, plane = None, tuple(cube.shape[axis] for axis in sorted(axes[:2]))
     if "GeoTransform" in attrs:
         text = attrs["GeoTransform"]
         c, a, b, f, d, e = _numbers(text.split() if isinstance(text, str) else text)
@@ -176,6 +176,14 @@ def _place(scene: Scene, cube: Variable, axes: tuple[int, ...], variables: Seque
     if transform and not mapping and not crs and [dim.lower()[:3] for dim in dims] == ["lat", "lon"]:
         crs = crs_wkt("EPSG:4326")
         scene = replace(scene, notes=(*scene.notes, "Took the latitudes and longitudes to be on WGS 84."))
+    if not transform and not crs:
+        latitudes, longitudes = (
+            next((v for v in _named(cube, variables, *names) if v.shape == plane), None)
+            for names in (_LATITUDE_NAMES, _LONGITUDE_NAMES)
+        )
+        if latitudes and longitudes and (points := swath_points(latitudes, longitudes, axes[0] > axes[1])):
+            note = f"Placed the swath by {len(points)} control points from its latitudes and longitudes."
+            return replace(scene, crs=crs_wkt("EPSG:4326"), control_points=points).noting(note)
     if mapping and not (crs and transform):
         warning = "The maps will not be fully georeferenced: that needs a crs_wkt and an evenly spaced grid."
         scene = replace(scene, warnings=(*scene.warnings, warning))

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import File, open_file
 from nmfprep.formats.locations.urls import base_name, is_url
-from nmfprep.formats.readers.container import open_container
+from nmfprep.formats.readers.container import Contents
 from nmfprep.formats.readers.conventions import inherited
+from nmfprep.formats.readers.products.catalogue import open_product
 from nmfprep.formats.readers.variables import Variable, plain
 from nmfprep.formats.source import Source
 from nmfprep.options.reading import Reading
@@ -22,24 +23,45 @@ REMOTE_BLOCK_BYTES = 2**20  # HDF5 makes many small reads; a remote file serves 
 
 
 def open_hdf5(file: File, reading: Reading) -> Source:
-    return open_container(file.location, "HDF5/NetCDF", [file], hdf5_variables(file.location), reading)
+    return open_product(Contents(file.location, "HDF5/NetCDF", [file], *_listing(file.location)), reading)
 
 
 def hdf5_variables(location: str) -> list[Variable]:
-    variables = []
+    return _listing(location)[0]
+
+
+def _listing(location: str) -> tuple[list[Variable], dict[str, dict[str, Any]], list[Variable]]:
+    """The arrays, the attributes of the groups, and the arrays that NeXus links into its groups of data."""
+    variables, groups = [], {}
 
     def visit(name: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or node.shape is None:
-            return
-        attrs = inherited(node.parent.attrs) | _attributes(node)
-        if str(attrs.get("NAME")).startswith("This is a netCDF dimension"):
-            return  # a dimension without a coordinate, stored as zeros
-        read = partial(_read, location, name)
-        variables.append(Variable(name, node.shape, node.dtype, read, node.chunks, _dims(node, attrs), attrs))
+        if isinstance(node, h5py.Group):
+            groups[name] = _attributes(node)
+        elif variable := _variable(location, name, node):
+            variables.append(variable)
 
     with _opened(location) as file:
-        file.visititems(visit)
-    return variables
+        visit("", file)
+        file.visititems(visit)  # which meets an array under one of its names only
+        names = [
+            f"{group}/{leaf}".lstrip("/")
+            for group, attrs in groups.items()
+            if attrs.get("NX_class") == "NXdata"
+            for leaf in file[group or "/"]
+        ]
+        known = {variable.name for variable in variables}
+        links = [_variable(location, name, file.get(name)) for name in names if name not in known]
+    return variables, groups, [link for link in links if link]
+
+
+def _variable(location: str, name: str, node: Any) -> Variable | None:
+    if not isinstance(node, h5py.Dataset) or node.shape is None:
+        return None
+    attrs = inherited(node.parent.attrs) | _attributes(node)
+    if str(attrs.get("NAME")).startswith("This is a netCDF dimension"):
+        return None  # a dimension without a coordinate, stored as zeros
+    read = partial(_read, location, name)
+    return Variable(name, node.shape, node.dtype, read, node.chunks, _dims(node, attrs), attrs)
 
 
 @contextmanager
@@ -53,7 +75,7 @@ def _opened(location: str) -> Iterator[h5py.File]:
             yield file
 
 
-def _attributes(node: h5py.Dataset) -> dict[str, Any]:
+def _attributes(node: h5py.HLObject) -> dict[str, Any]:
     attrs = {}
     for key in set(node.attrs) - {"DIMENSION_LIST", "REFERENCE_LIST"}:
         with suppress(OSError, TypeError):  # a type that h5py cannot convert is none that matters here
@@ -71,7 +93,7 @@ def _dims(node: h5py.Dataset, attrs: dict[str, Any]) -> tuple[str, ...]:
 def _read(location: str, name: str, index: tuple[slice, ...]) -> NDArray[Any]:
     with _opened(location) as file:
         dataset = file[name]
-        if dataset.is_virtual or dataset.external:
+        if dataset.is_virtual or dataset.external or dataset.file != file:
             # HDF5 reads a missing part as fill values without a word, and the fingerprint would not see it.
             raise InputError(f"{name} in {base_name(location)} lies in other files. Copy it into one.")
         return np.asarray(dataset[index])

@@ -1,6 +1,6 @@
 """MATLAB files. Up to v7 they are loaded whole; v7.3 is HDF5 with the axes reversed."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,65 +9,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmfprep.formats.locations.files import File, open_file, refuse_loading
-from nmfprep.formats.locations.urls import base_name
 from nmfprep.formats.readers.binary import Index, contiguous_tile
-from nmfprep.formats.readers.container import open_container
-from nmfprep.formats.readers.variables import Variable, loaded_variable, pick_variable
-from nmfprep.formats.source import Raw, Source
+from nmfprep.formats.readers.container import Contents
+from nmfprep.formats.readers.folding import open_folded
+from nmfprep.formats.readers.variables import Variable, loaded_variable
+from nmfprep.formats.source import Source
 from nmfprep.options.reading import Reading
-
-FOLDED_VALUES = 2**22  # read at once from a matrix whose pixels are folded into a cube
 
 
 def matlab_variables(file: File, is_hdf5: bool) -> list[Variable]:
     return _hdf5_variables(file) if is_hdf5 else _loaded_variables(file)
 
 
-def open_matlab(file: File, reading: Reading, is_hdf5: bool) -> Source:
+def open_matlab(file: File, reading: Reading, is_hdf5: bool = False) -> Source:
     variables = matlab_variables(file, is_hdf5)
     kind = "MATLAB v7.3" if is_hdf5 else "MATLAB"
-    matrix, notes = pick_variable(variables, reading.variable, base_name(file.location))
-    lines, samples = (_count(variables, matrix.group, name) for name in ("nrow", "ncol"))
-    if len(matrix.shape) != 2 or not lines or not samples:
-        return open_container(file.location, kind, [file], variables, reading)
-
-    # Where both axes have that length, the custom that goes with nRow and nCol holds: bands × pixels.
-    band_axes = [axis for axis in (0, 1) if matrix.shape[1 - axis] == lines * samples]
-    if reading.band_axis is None and band_axes:
-        reading = reading.model_copy(update={"band_axis": band_axes[0]})
-    source = open_container(file.location, kind, [file], variables, reading)
-    if source.shape[0] != lines * samples:
-        warning = f"Read {matrix.name} as a matrix: it does not have nRow × nCol = {lines * samples} pixels."
-        return replace(source, scene=replace(source.scene, warnings=(*source.scene.warnings, warning)))
-    notes.append(f"Rebuilt a {lines} × {samples} cube from nRow and nCol, column by column as MATLAB does.")
-    return replace(
-        source,
-        shape=(lines, samples, source.shape[2]),
-        tile=(lines, -(-source.tile[0] // lines), source.tile[2]),
-        is_cube=True,
-        scene=replace(source.scene, notes=tuple(notes)),
-        read=partial(_read_folded, source.read, lines),
-    )
+    contents = Contents(file.location, kind, [file], variables)
+    return open_folded(contents, reading) or contents.open_picked(reading)
 
 
-def _count(variables: Sequence[Variable], group: str, name: str) -> int | None:
-    for variable in variables:
-        is_number = variable.size == 1 and variable.dtype.kind in "iuf"
-        if is_number and variable.group == group and variable.leaf.lower() in (name, f"{name}s"):
-            value = variable.values().item()
-            return int(value) if value > 0 and value % 1 == 0 else None
-    return None
-
-
-def _read_folded(read: Callable[..., Raw], lines: int, ys: slice, xs: slice, bs: slice) -> Raw:
-    bands = bs.stop - bs.start
-    step = max(1, FOLDED_VALUES // (lines * bands))
-    parts = []
-    for x in range(xs.start, xs.stop, step):
-        pixels = slice(x * lines, min(x + step, xs.stop) * lines)
-        columns = read(pixels, slice(0, 1), bs).values.reshape(-1, lines, bands)
-        parts.append(columns[:, ys].swapaxes(0, 1).copy())
-    return Raw(np.concatenate(parts, axis=1))
+def open_matlab_hdf5(file: File, reading: Reading) -> Source:
+    return open_matlab(file, reading, is_hdf5=True)
 
 
 def _loaded_variables(file: File) -> list[Variable]:

@@ -9,7 +9,8 @@ from scipy.io import netcdf_file
 
 from nmfprep.formats.locations.files import File, open_file, refuse_loading
 from nmfprep.formats.locations.urls import is_url
-from nmfprep.formats.readers.container import open_container
+from nmfprep.formats.readers.container import Contents
+from nmfprep.formats.readers.products.catalogue import open_product
 from nmfprep.formats.readers.variables import Variable, plain
 from nmfprep.formats.source import Source
 from nmfprep.options.reading import Reading
@@ -27,7 +28,7 @@ def open_netcdf3(file: File, reading: Reading) -> Source:
 
     with open_file(file.location) as stream, netcdf_file(stream, mmap=not remote) as dataset:
         variables = [variable(*item) for item in dataset.variables.items()]
-    return open_container(file.location, "classic NetCDF", [file], variables, reading)
+    return open_product(Contents(file.location, "classic NetCDF", [file], variables), reading)
 
 
 def _read(location: str, name: str, index: tuple[slice, ...]) -> NDArray[Any]:

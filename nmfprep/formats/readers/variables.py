@@ -1,6 +1,7 @@
 """Files of named arrays: which array is the data, and which of its axes holds the bands."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +12,32 @@ from numpy.typing import NDArray
 from nmfprep.core.errors import InputError
 from nmfprep.formats.source import shape_text
 
-WAVELENGTH_NAMES = ("wavelength", "wavelengths", "wavenumber", "wavenumbers", "wvl", "wl", "lambda")
-BAND_NAMES = (*WAVELENGTH_NAMES, "band", "bands", "channel", "channels", "spectral", "number_of_bands")
-LINE_NAMES = ("y", "lat", "latitude", "northing", "line", "lines", "row", "rows", "downtrack")
-SAMPLE_NAMES = ("x", "lon", "longitude", "easting", "sample", "samples", "col", "column", "crosstrack")
+WAVELENGTH_NAMES = (
+    *("wavelength", "wavelengths", "wavenumber", "wavenumbers", "wvl", "wl", "lambda"),
+    *("wavelength_3d", "raman_shift"),
+)
+BAND_NAMES = (
+    *WAVELENGTH_NAMES,
+    "band",
+    "bands",
+    "channel",
+    "channels",
+    "spectral",
+    "number_of_bands",
+    "energy",
+)
+LINE_NAMES = (
+    *("y", "lat", "latitude", "northing", "line", "lines", "row", "rows", "downtrack"),
+    *("ydim", "number_of_lines", "scans"),
+)
+SAMPLE_NAMES = (
+    *("x", "lon", "longitude", "easting", "sample", "samples", "col", "column", "crosstrack"),
+    *("xdim", "pixels_per_line", "pixels"),
+)
+_AUXILIARY = re.compile(
+    r"(^|[_ ])(unc|uncertaint(y|ies)|err|errors?|stat|variances?|sigma|qual|quality|qa|dq|flags?|masks?)($|[_ ])",
+    re.IGNORECASE,
+)
 MOST_LISTED = 12  # candidates named in a message
 
 
@@ -30,6 +53,7 @@ class Variable:
     dims: tuple[str, ...] = ()
     attrs: Mapping[str, Any] = field(default_factory=dict)
     in_memory: bool = False
+    band_axis: int | None = None  # where the format lays it down
 
     @property
     def group(self) -> str:
@@ -46,6 +70,11 @@ class Variable:
     @property
     def long_axes(self) -> list[int]:
         return [axis for axis, size in enumerate(self.shape) if size > 1]
+
+    @property
+    def is_auxiliary(self) -> bool:
+        """Whether its name marks it as the uncertainty or the quality of another array."""
+        return _AUXILIARY.search(self.leaf) is not None
 
     def values(self) -> NDArray[Any]:
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
@@ -81,7 +110,8 @@ def pick_variable(variables: Sequence[Variable], wanted: str | None, file: str) 
     candidates = [v for v in numeric if len(v.long_axes) >= 2] or [v for v in numeric if v.long_axes]
     candidates.sort(key=lambda v: -v.size)
     listing = ", ".join(f"{v.name} ({shape_text(v.shape)})" for v in candidates[:MOST_LISTED])
-    listing += ", …" * (len(candidates) > MOST_LISTED)
+    if len(candidates) > MOST_LISTED:
+        listing += ", …"
     if wanted is not None:
         matches = [v for v in variables if v.name == wanted.strip("/")]
         matches = matches or [v for v in variables if v.leaf == wanted]
@@ -96,6 +126,11 @@ def pick_variable(variables: Sequence[Variable], wanted: str | None, file: str) 
     cubes = [v for v in candidates if len(v.long_axes) >= 3 and "metadata" not in v.group.lower().split("/")]
     if len(candidates) == 1 or (len(cubes) == 1 and cubes[0] is largest):
         return largest, [f"Read {largest.name}, the only {'cube' if cubes else 'matrix'} in the file."]
+    measured = [v for v in cubes if not v.is_auxiliary]
+    if len(measured) == 1 and measured[0].size == largest.size:
+        return measured[0], [
+            f"Read {measured[0].name}, the only cube that is no uncertainty or quality layer."
+        ]
     raise InputError(f"{file} holds several arrays: {listing}. Choose one with --variable.")
 
 
@@ -128,6 +163,8 @@ def pick_axes(
         if not -len(shape) <= asked < len(shape) or asked % len(shape) not in axes:
             raise InputError(f"{label} is {shape_text(shape)}, so --band-axis takes one of {axes}.")
         band, reason = asked % len(shape), "as asked"
+    elif variable.band_axis is not None and variable.band_axis in axes:
+        band, reason = variable.band_axis, "as the file lays down"
     elif named is not None:
         band, reason = axes[named], f"by its name, {names[axes[named]]}"
     elif len(matching) == 1:

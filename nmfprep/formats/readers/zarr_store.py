@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import files_under
 from nmfprep.formats.locations.urls import base_name, is_url
-from nmfprep.formats.readers.container import open_container
+from nmfprep.formats.readers.container import Contents
 from nmfprep.formats.readers.conventions import inherited
+from nmfprep.formats.readers.products.catalogue import open_product
 from nmfprep.formats.readers.variables import Variable, plain
 from nmfprep.formats.source import Source
 from nmfprep.options.reading import Reading
@@ -27,10 +28,11 @@ def open_zarr(location: str, reading: Reading) -> Source:
     if all(base_name(file.location) in _METADATA for file in files):
         raise InputError(f"{base_name(location)} holds no chunks: it is all zero, or was never written.")
     root = zarr.open(_store(location), mode="r")
-    members = root.members(max_depth=None) if isinstance(root, zarr.Group) else [("", root)]
+    members = list(root.members(max_depth=None)) if isinstance(root, zarr.Group) else [("", root)]
     arrays = sorted((name, node) for name, node in members if isinstance(node, zarr.Array))
     variables = [_variable(location, name, array, inherited(root.attrs)) for name, array in arrays]
-    return open_container(location, "zarr", files, variables, reading)
+    groups = {name: dict(node.attrs) for name, node in [("", root), *members] if isinstance(node, zarr.Group)}
+    return open_product(Contents(location, "zarr", files, variables, groups), reading)
 
 
 def _store(location: str) -> str | Path:

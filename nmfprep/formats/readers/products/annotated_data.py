@@ -1,0 +1,79 @@
+"""AnnData (.h5ad or zarr) and 10x Genomics' HDF5: observations × variables, dense or sparse."""
+
+from dataclasses import replace
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.urls import base_name
+from nmfprep.formats.readers.container import Contents
+from nmfprep.formats.readers.sparse_rows import sparse_variable
+from nmfprep.formats.readers.variables import Variable, plain
+from nmfprep.formats.source import Source
+from nmfprep.options.reading import Reading
+
+
+def open_anndata(contents: Contents, reading: Reading) -> Source | None:
+    groups, members = contents.groups, {*contents.groups, *contents.by_name}
+    if groups.get("", {}).get("encoding-type") != "anndata" and not {"X", "obs", "var"} <= members:
+        return None
+    layers = sorted(name for name in members if name.rpartition("/")[0] == "layers" or name == "raw/X")
+    wanted = (reading.variable or "X").strip("/")
+    name = next((name for name in (wanted, f"layers/{wanted}") if name in members), None)
+    if name is None and reading.variable is None:
+        choice = f"Choose one with --variable: {', '.join(layers)}." if layers else "It has no layers either."
+        raise InputError(f"{base_name(contents.location)} is AnnData without X. {choice}")
+    if name is None or name not in ("X", *layers):
+        return None
+    note = f"Read {name}: one row for each observation, and one column for each variable."
+    if others := [layer for layer in layers if layer != name]:
+        note += f" --variable also takes {', '.join(others)}."
+    source = replace(contents, kind="AnnData", variables=[]).open(
+        _matrix(contents, name), reading.band_axis, note
+    )
+    rows, columns = _index(contents, "obs"), _index(contents, "raw/var" if name == "raw/X" else "var")
+    return _named(source, rows, columns, reading)
+
+
+def open_tenx(contents: Contents, reading: Reading) -> Source | None:
+    """Cell Ranger keeps features × barcodes by columns, which is barcodes × features by rows."""
+    found = contents.by_name
+    groups = [g for g in contents.groups if {f"{g}/barcodes", f"{g}/indptr", f"{g}/shape"} <= found.keys()]
+    groups = [group for group in groups if reading.variable in (None, group)]
+    if len(groups) != 1:
+        return None
+    group = groups[0]
+    features, barcodes = found[f"{group}/shape"].values().tolist()
+    matrix = sparse_variable(contents, group, (barcodes, features), by_rows=True)
+    note = f"Read {group}: one row for each barcode, and one column for each feature."
+    source = replace(contents, kind="10x HDF5", variables=[]).open(matrix, reading.band_axis, note)
+    names = found.get(f"{group}/features/name") or found.get(f"{group}/gene_names")
+    return _named(source, found[f"{group}/barcodes"], names, reading)
+
+
+def _matrix(contents: Contents, name: str) -> Variable:
+    if name in contents.by_name:
+        return contents.by_name[name]
+    attrs = contents.groups[name]
+    encoding = str(attrs.get("encoding-type") or attrs.get("h5sparse_format"))
+    if not encoding.startswith(("csr", "csc")):
+        raise InputError(f"{name} in {base_name(contents.location)} is neither dense, CSR nor CSC.")
+    shape = tuple(int(size) for size in attrs.get("shape") or attrs["h5sparse_shape"])
+    return sparse_variable(contents, name, shape, by_rows=encoding.startswith("csr"))
+
+
+def _index(contents: Contents, table: str) -> Variable | None:
+    name = f"{table}/{contents.groups.get(table, {}).get('_index', '_index')}"
+    return contents.by_name.get(name) or contents.by_name.get(f"{name}/values")
+
+
+def _named(source: Source, rows: Variable | None, columns: Variable | None, reading: Reading) -> Source:
+    def texts(names: Variable | None, count: int) -> tuple[str, ...] | None:
+        return (
+            tuple(str(plain(name)) for name in names.values()) if names and names.shape == (count,) else None
+        )
+
+    if reading.band_axis in (0, -2):
+        rows, columns = columns, rows
+    scene = replace(
+        source.scene, row_names=texts(rows, source.shape[0]), column_names=texts(columns, source.shape[2])
+    )
+    return replace(source, scene=scene)

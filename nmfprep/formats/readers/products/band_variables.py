@@ -1,0 +1,150 @@
+"""A variable for each band, such as Rrs_412 to Rrs_678 in ocean colour files, or GDAL's Band1 to BandN."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+from numpy.typing import NDArray
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.bands import with_wavelengths
+from nmfprep.formats.locations.urls import base_name
+from nmfprep.formats.readers.band_labels import LIGHT_NM, Label, label_of
+from nmfprep.formats.readers.container import Contents
+from nmfprep.formats.readers.stacking import in_wavelength_order, stacked
+from nmfprep.formats.readers.variables import BAND_NAMES, Variable
+from nmfprep.formats.source import Source
+from nmfprep.options.reading import Reading
+
+_WAVELENGTH_KEYS = (
+    "wavelength",
+    "radiation_wavelength",
+    "central_wavelength",
+    "center_wavelength",
+    "wave_nm",
+)
+_QUANTITY = re.compile(
+    r"(rrs|rho[a-z]*|r[wt]|l[wt]n?|nlw|refl[a-z]*|rad[a-z]*|sr|toa|oa)_?(\d+(?:\.\d+)?)(_[a-z_]+)?"
+)
+_PREFERRED = ("rrs", "rhos")  # what a processor delivers, beside the steps that led to it
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """Reads an image as (1, lines, samples), whatever axes of length one it is stored with."""
+
+    read: Callable[[tuple[slice, ...]], NDArray[Any]]
+    axes: tuple[int, ...]
+    ndim: int
+
+    def __call__(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        parts = dict(zip(self.axes, index[1:], strict=True))
+        values = self.read(tuple(parts.get(axis, slice(0, 1)) for axis in range(self.ndim)))
+        return values.reshape(1, *(values.shape[axis] for axis in self.axes))
+
+
+def open_band_variables(contents: Contents, reading: Reading) -> Source | None:
+    images = [v for v in contents.variables if len(v.long_axes) == 2 and v.dtype.kind in "iuf"]
+    images = [v for v in images if not any(v.dims and v.dims[a].lower() in BAND_NAMES for a in v.long_axes)]
+    bands, note = _asked(images, reading.variable, contents) if reading.variable else _found(images, contents)
+    if not bands:
+        return None
+    bare = replace(contents, variables=[])  # the first band alone looks for the grid
+    parts = [_band(bare if number else contents, band) for number, band in enumerate(bands)]
+    source = stacked(parts)
+    notes = [
+        f"Took the {len(bands)} variables {bands[0].leaf} to {bands[-1].leaf} for the bands. {note}".strip()
+    ]
+    scene = replace(source.scene, band_names=tuple(band.leaf for band in bands))
+    numbers = [label.order for band in bands if (label := _label(band))]
+    low, high = LIGHT_NM
+    if not scene.wavelengths and len(numbers) == len(bands) and all(low <= n <= high for n in numbers):
+        scene = with_wavelengths(scene, len(bands), numbers, "nm")
+        notes.append("Took the numbers in their names for wavelengths in nm.")
+    return in_wavelength_order(replace(source, scene=replace(scene, notes=(*notes, *scene.notes[1:]))))
+
+
+def _label(variable: Variable) -> Label | None:
+    if match := _QUANTITY.fullmatch(variable.leaf.lower()):
+        return Label(f"{match[1]}*{match[3] or ''}", match[2], float(match[2]))
+    if label := label_of(variable.leaf):
+        return label
+    centre = _centre(variable)
+    return None if centre is None else Label(re.sub(r"[\d.]+", "*", variable.leaf), variable.leaf, centre)
+
+
+def _centre(variable: Variable) -> float | None:
+    for key in _WAVELENGTH_KEYS:
+        if re.fullmatch(r"\d+(\.\d*)?", str(variable.attrs.get(key)).strip()):
+            return float(variable.attrs[key]) or None
+    return None
+
+
+def _found(images: Sequence[Variable], contents: Contents) -> tuple[list[Variable], str]:
+    if any(len(v.long_axes) >= 3 and not v.is_auxiliary for v in contents.variables):
+        return [], ""
+    found = defaultdict(list)
+    for image in images:
+        if not image.is_auxiliary and (label := _label(image)):
+            found[image.group, label.family, image.shape].append((label.order, image))
+    families = {
+        key: [v for _, v in sorted(members, key=lambda m: m[0])]
+        for key, members in found.items()
+        if len(members) > 1
+    }
+    if len(families) <= 1:
+        return next(iter(families.values()), []), ""
+    patterns = {key: _pattern(members) for key, members in families.items()}
+    listing = ", ".join(f"'{patterns[key]}' ({len(members)} bands)" for key, members in families.items())
+    for prefix in _PREFERRED:
+        if len(keys := [key for key in families if key[1] == f"{prefix}*"]) == 1:
+            return families[keys[0]], f"--variable takes any of {listing}."
+    raise InputError(
+        f"{base_name(contents.location)} holds several sets of bands: {listing}. Choose one with --variable."
+    )
+
+
+def _pattern(members: Sequence[Variable]) -> str:
+    patterns = {re.sub(r"\d[\d.]*(?=\D*$)", "[0-9]*", member.name) for member in members}
+    return patterns.pop() if len(patterns) == 1 else ",".join(member.name for member in members)
+
+
+def _asked(images: Sequence[Variable], wanted: str, contents: Contents) -> tuple[list[Variable], str]:
+    """Several names, or a pattern such as Rrs_*."""
+    if any(wanted.strip("/") in (v.name, v.leaf) for v in contents.variables):
+        return [], ""
+    bands: dict[str, Variable] = {}
+    for pattern in (part.strip(" /") for part in wanted.split(",")):
+        matches = [v for v in images if fnmatchcase(v.name, pattern) or fnmatchcase(v.leaf, pattern)]
+        if not matches:
+            return [], ""
+        matches = [v for v in matches if not v.is_auxiliary] or matches
+        matches.sort(key=lambda v: label.order if (label := _label(v)) else 0)
+        bands |= {match.name: match for match in matches}
+    return list(bands.values()), ""
+
+
+def _band(contents: Contents, image: Variable) -> Source:
+    axes = tuple(image.long_axes)
+
+    def cube(values: Sequence[Any], first: Any) -> tuple[Any, ...]:
+        return (first, *(values[axis] for axis in axes))
+
+    plane = replace(
+        image,
+        shape=cube(image.shape, 1),
+        read=_Plane(image.read, axes, len(image.shape)),
+        chunks=image.chunks and cube(image.chunks, 1),
+        dims=image.dims and cube(image.dims, "band"),
+        band_axis=0,
+    )
+    source = contents.open(plane, None)
+    if (centre := _centre(image)) is None:
+        return source
+    units = next((image.attrs[key] for key in image.attrs if re.search(r"wavelength_units?$", key)), None)
+    if units is None and LIGHT_NM[0] <= centre <= LIGHT_NM[1]:
+        units = "nm"
+    return replace(source, scene=with_wavelengths(source.scene, 1, [centre], units))

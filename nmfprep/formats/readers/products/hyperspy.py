@@ -1,0 +1,52 @@
+"""HyperSpy's .hspy and .zspy: an array `data`, with a group beside it for each of its axes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nmfprep.formats.bands import with_wavelengths
+from nmfprep.formats.readers.container import Contents
+from nmfprep.formats.readers.variables import pick_variable
+from nmfprep.formats.source import Source
+from nmfprep.options.reading import Reading
+
+_UNSET = ("_None_", "<undefined>")
+
+
+def open_hyperspy(contents: Contents, reading: Reading) -> Source | None:
+    signals = [v for v in contents.variables if v.leaf == "data" and f"{v.group}/axis-0" in contents.groups]
+    if not signals:
+        return None
+    if reading.variable is not None:
+        signal, notes = contents.picked(reading)
+        if all(signal is not other for other in signals):
+            return None
+    else:
+        signal, notes = pick_variable(signals, None, contents.location)
+    groups = [f"{signal.group}/axis-{axis}" for axis in range(len(signal.shape))]
+    axes = [contents.groups.get(group, {}) for group in groups]
+    # Spectra have one signal axis. A stack of images has two, and its bands are what one navigates.
+    measured = [axis for axis in signal.long_axes if not axes[axis].get("navigate")]
+    navigated = [axis for axis in signal.long_axes if axis not in measured]
+    band_axis = next((kind[0] for kind in (measured, navigated) if len(kind) == 1), None)
+    signal = replace(signal, band_axis=band_axis)
+    source = replace(contents, kind="HyperSpy", variables=[]).open(signal, reading.band_axis, *notes)
+    if reading.band_axis is not None:
+        band_axis = reading.band_axis
+    if band_axis is None:
+        return source
+    axis, bands = axes[band_axis], source.shape[2]
+    units = "" if axis.get("units") in (None, *_UNSET) else str(axis["units"])
+    if listed := contents.by_name.get(f"{groups[band_axis]}/axis"):
+        centres = listed.values()
+    elif "axis" in axis:
+        centres = np.ravel(axis["axis"])
+    elif (
+        "scale" in axis
+        and "expression" not in axis
+        and (units or (axis["scale"], axis.get("offset")) != (1, 0))
+    ):
+        centres = axis.get("offset", 0.0) + axis["scale"] * np.arange(bands)
+    else:
+        return source
+    return replace(source, scene=with_wavelengths(source.scene, bands, centres, units))
