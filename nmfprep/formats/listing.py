@@ -7,13 +7,19 @@ from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from nmfprep.core.errors import InputError
-from nmfprep.formats.locations.files import File, files_under, filesystem, is_folder, reading_errors, stamp
-from nmfprep.formats.locations.urls import absolute, is_url, refuse_credentials, suffix, without_suffix
+from nmfprep.formats.locations.files import ZARR_MARKERS, File, files_under, is_folder, reading_errors, stamp
+from nmfprep.formats.locations.urls import (
+    absolute,
+    is_remote,
+    is_url,
+    refuse_credentials,
+    suffix,
+    without_suffix,
+)
 from nmfprep.formats.readers.recognition import (
     ENVI_DATA_SUFFIXES,
     PICTURE_SUFFIXES,
     SUFFIXES,
-    ZARR_MARKERS,
     header_names,
 )
 
@@ -39,7 +45,7 @@ def find_inputs(folder: str, ignore: Iterable[str] = ()) -> list[Candidate]:
     folder = absolute(folder).rstrip("/")
     with reading_errors(folder, "a folder"):
         # An object store has no empty folders, so there an inbox with nothing in it does not exist.
-        if "file" in filesystem(folder)[0].protocol and not is_folder(folder):
+        if not is_remote(folder) and not is_folder(folder):
             raise InputError(f"{folder} is not a folder.")
         files = files_under(folder)
     root, ignored = resolved(folder), tuple(map(resolved, ignore))

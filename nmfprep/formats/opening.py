@@ -16,9 +16,17 @@ from nmfprep.formats.cleaning.masks import with_mask
 from nmfprep.formats.cleaning.survey import asked_bands
 from nmfprep.formats.georeferencing import shifted
 from nmfprep.formats.listing import Candidate, find_inputs
-from nmfprep.formats.locations.files import File, first_bytes, is_file, is_folder, look_at, reading_errors
-from nmfprep.formats.locations.urls import absolute, base_name, refuse_credentials
-from nmfprep.formats.readers.recognition import HEAD_BYTES, ZARR_MARKERS, Format, recognise
+from nmfprep.formats.locations.files import (
+    ZARR_MARKERS,
+    File,
+    first_bytes,
+    is_file,
+    is_folder,
+    look_at,
+    reading_errors,
+)
+from nmfprep.formats.locations.urls import absolute, base_name, below, refuse_credentials
+from nmfprep.formats.readers.recognition import HEAD_BYTES, Format, recognise
 from nmfprep.formats.source import Source, shape_text
 from nmfprep.options.reading import Reading
 
@@ -105,7 +113,7 @@ def _check_size(source: Source, name: str) -> None:
 
 
 def _open_folder(location: str, reading: Reading) -> Source:
-    if any(is_file(f"{location}/{marker}") for marker in ZARR_MARKERS):
+    if any(is_file(below(location, marker)) for marker in ZARR_MARKERS):
         from nmfprep.formats.readers.zarr_store import open_zarr
 
         with reading_errors(location, "zarr"):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import File, open_file
 from nmfprep.formats.locations.urls import base_name, is_url
+from nmfprep.formats.readers.binary import BinaryArray
 from nmfprep.formats.readers.container import Contents
 from nmfprep.formats.readers.conventions import inherited
 from nmfprep.formats.readers.products.catalogue import open_product
@@ -19,7 +20,7 @@ from nmfprep.formats.readers.variables import Variable, plain
 from nmfprep.formats.source import Source
 from nmfprep.options.reading import Reading
 
-REMOTE_BLOCK_BYTES = 2**20  # HDF5 makes many small reads; a remote file serves them from blocks this large
+REMOTE_CHUNK_BYTES = 2**26  # HDF5 reads a chunk that its cache cannot hold line by line
 
 
 def open_hdf5(file: File, reading: Reading) -> Source:
@@ -67,8 +68,7 @@ def _variable(location: str, name: str, node: Any) -> Variable | None:
 @contextmanager
 def _opened(location: str) -> Iterator[h5py.File]:
     if is_url(location):
-        stream = open_file(location, cache_type="blockcache", block_size=REMOTE_BLOCK_BYTES)
-        with stream, h5py.File(stream, "r") as file:
+        with open_file(location) as stream, h5py.File(stream, "r", rdcc_nbytes=REMOTE_CHUNK_BYTES) as file:
             yield file
     else:
         with h5py.File(location, "r") as file:
@@ -96,4 +96,14 @@ def _read(location: str, name: str, index: tuple[slice, ...]) -> NDArray[Any]:
         if dataset.is_virtual or dataset.external or dataset.file != file:
             # HDF5 reads a missing part as fill values without a word, and the fingerprint would not see it.
             raise InputError(f"{name} in {base_name(location)} lies in other files. Copy it into one.")
+        if is_url(location) and (offset := _plain_offset(dataset)) is not None:
+            return BinaryArray(location, offset, dataset.shape, dataset.dtype)(index)  # in parallel requests
         return np.asarray(dataset[index])
+
+
+def _plain_offset(dataset: h5py.Dataset) -> int | None:
+    """Where the values start, if they lie in one piece and just as NumPy would hold them."""
+    if dataset.chunks or not dataset.ndim or dataset.dtype.kind not in "iuf":
+        return None
+    is_plain = dataset.id.get_storage_size() and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+    return dataset.id.get_offset() if is_plain else None

@@ -1,7 +1,7 @@
 """GeoTIFF, and whatever else GDAL reads."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,14 +15,13 @@ from nmfprep.formats.bands import with_scaling, with_wavelengths
 from nmfprep.formats.georeferencing import gdal, of_dataset
 from nmfprep.formats.locations.files import (
     File,
-    filesystem,
     first_bytes,
-    is_file,
     look_at,
     open_file,
     size_text,
 )
-from nmfprep.formats.locations.urls import base_name, is_url
+from nmfprep.formats.locations.gdal_access import companions, open_dataset
+from nmfprep.formats.locations.urls import base_name
 from nmfprep.formats.readers.recognition import HEAD_BYTES, raster_of
 from nmfprep.formats.readers.sidecars import with_sidecar
 from nmfprep.formats.readers.tiff import TIFF_SIGNATURES, missing_end
@@ -35,10 +34,11 @@ class _Window:
     indexes: tuple[int, ...]  # GDAL's numbers of the bands that hold data
     alphas: tuple[int, ...]
     has_mask: bool
+    files: tuple[File, ...]  # all that GDAL needs, where that is known
 
     def __call__(self, ys: slice, xs: slice, bs: slice) -> Raw:
         window = ((ys.start, ys.stop), (xs.start, xs.stop))
-        with _opened(self.location) as dataset:
+        with _opened(self.location, self.files) as dataset:
             values = dataset.read(self.indexes[bs], window=window)
             masks = [dataset.read(alpha, window=window) for alpha in self.alphas]
             if self.has_mask:
@@ -47,10 +47,8 @@ class _Window:
 
 
 @contextmanager
-def _opened(location: str) -> Iterator[Any]:
-    # Through fsspec, a URL takes the same credentials and endpoint as it does for every other format.
-    system, path = filesystem(location)
-    with gdal() as rasterio, rasterio.open(path, opener=system if is_url(location) else None) as dataset:
+def _opened(location: str, files: Sequence[File] = ()) -> Iterator[Any]:
+    with gdal(), open_dataset(location, files) as dataset:
         yield dataset
 
 
@@ -98,6 +96,7 @@ def _open(file: File) -> Source:
             scene = replace(scene, control_points=places, crs=points_crs.to_wkt() if points_crs else None)
             scene = scene.noting(f"The image is placed by {len(points)} ground control points.")
         by_pixel = dataset.profile.get("interleave") != "band"
+        files = (file, *companions(file.location, dataset))
         return Source(
             name=Path(name).stem,
             shape=(dataset.height, dataset.width, len(indexes)),
@@ -105,8 +104,10 @@ def _open(file: File) -> Source:
             tile=(*dataset.block_shapes[0], len(indexes) if by_pixel else 1),
             is_cube=True,
             scene=_bands(_values(scene, name, dataset, indexes), dataset, indexes),
-            files=(file, *_companions(file.location, dataset.files)),
-            read=_Window(file.location, indexes, alphas, has_mask),
+            files=files,
+            read=_Window(
+                file.location, indexes, alphas, has_mask, files if dataset.driver == "GTiff" else ()
+            ),
         )
 
 
@@ -119,13 +120,6 @@ def _alpha_warnings(dataset: Any, alphas: tuple[int, ...]) -> tuple[str, ...]:
         for i in alphas
         if len(np.unique(dataset.read(i, window=middle))) > 2
     )
-
-
-def _companions(location: str, paths: list[str]) -> list[File]:
-    """The other files that GDAL reads: sidecars, or the sources of a VRT."""
-    if is_url(location):
-        paths = [f"{location.rpartition('/')[0]}/{base_name(path)}" for path in paths]
-    return [look_at(path) for path in sorted(set(paths) - {location}) if is_file(path)]
 
 
 def _refuse_truncated(file: File) -> None:

@@ -6,7 +6,7 @@ from enum import StrEnum
 
 from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import first_bytes, is_file, look_at
-from nmfprep.formats.locations.urls import base_name, suffix, without_suffix
+from nmfprep.formats.locations.urls import base_name, query, suffix, without_suffix
 from nmfprep.formats.readers.tiff import TIFF_SIGNATURES
 
 
@@ -24,7 +24,6 @@ class Format(StrEnum):
 
 
 HEAD_BYTES = 4096
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 ENVI_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".sli", ".bin", ".cube", ".envi")
 SIDECAR_SUFFIXES = (".tif", ".tiff", ".jp2")  # of the rasters that may have an ENVI header beside them
 PICTURE_SUFFIXES = (".png", ".pgm", ".ppm", ".pbm", ".bmp", ".gif", ".jpg", ".jpeg", ".tif", ".tiff")
@@ -84,9 +83,11 @@ def is_esri(head: bytes) -> bool:
 def raster_of(header: str, head: bytes) -> str | None:
     """The file that a header describes, if that is one which GDAL reads and not ENVI's raw data."""
     stem = without_suffix(header)
-    rasters = [stem + case for ending in SIDECAR_SUFFIXES for case in (ending, ending.upper())]
+    rasters = [
+        stem + case + query(header) for ending in SIDECAR_SUFFIXES for case in (ending, ending.upper())
+    ]
     if suffix(stem) in SIDECAR_SUFFIXES:  # scene.tif.hdr
-        return stem if is_file(stem) else None
+        return next(filter(is_file, [stem + query(header)]), None)
     if is_esri(head):
         return next(filter(is_file, data_names(header)), None)
     says_so = re.search(rb"file\s+type\s*=.*(tif|jp)", head, re.IGNORECASE)
@@ -97,9 +98,8 @@ def raster_of(header: str, head: bytes) -> str | None:
 
 def header_names(data: str) -> list[str]:
     """Where the ENVI header of a data file may be, the most specific place first."""
-    return [
-        stem + ending for stem in dict.fromkeys([data, without_suffix(data)]) for ending in (".hdr", ".HDR")
-    ]
+    stems = dict.fromkeys([data.removesuffix(query(data)), without_suffix(data)])
+    return [stem + ending + query(data) for stem in stems for ending in (".hdr", ".HDR")]
 
 
 def header_of(data: str) -> str | None:
@@ -109,4 +109,4 @@ def header_of(data: str) -> str | None:
 def data_names(header: str) -> list[str]:
     """Where the data of an ENVI header may be."""
     endings = dict.fromkeys(case for ending in ENVI_DATA_SUFFIXES for case in (ending, ending.upper()))
-    return [without_suffix(header) + ending for ending in endings]
+    return [without_suffix(header) + ending + query(header) for ending in endings]

@@ -3,7 +3,6 @@
 import base64
 import struct
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ import zarr
 from numpy.typing import NDArray
 
 from nmfprep.core.errors import InputError
-from nmfprep.formats.locations.files import files_under
-from nmfprep.formats.locations.urls import base_name, is_url
+from nmfprep.formats.locations.urls import base_name
+from nmfprep.formats.locations.zarr_access import METADATA_NAMES, store_at, store_files
 from nmfprep.formats.readers.container import Contents
 from nmfprep.formats.readers.conventions import inherited
 from nmfprep.formats.readers.products.catalogue import open_product
@@ -20,23 +19,17 @@ from nmfprep.formats.readers.variables import Variable, plain
 from nmfprep.formats.source import Source
 from nmfprep.options.reading import Reading
 
-_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
-
 
 def open_zarr(location: str, reading: Reading) -> Source:
-    files = files_under(location)
-    if all(base_name(file.location) in _METADATA for file in files):
+    files = store_files(location)
+    if all(base_name(file.location) in METADATA_NAMES for file in files):
         raise InputError(f"{base_name(location)} holds no chunks: it is all zero, or was never written.")
-    root = zarr.open(_store(location), mode="r")
+    root = zarr.open(store_at(location, read_only=True), mode="r")
     members = list(root.members(max_depth=None)) if isinstance(root, zarr.Group) else [("", root)]
     arrays = sorted((name, node) for name, node in members if isinstance(node, zarr.Array))
     variables = [_variable(location, name, array, inherited(root.attrs)) for name, array in arrays]
     groups = {name: dict(node.attrs) for name, node in [("", root), *members] if isinstance(node, zarr.Group)}
     return open_product(Contents(location, "zarr", files, variables, groups), reading)
-
-
-def _store(location: str) -> str | Path:
-    return location if is_url(location) else Path(location)  # zarr takes text with :: in it for a URL
 
 
 def _variable(location: str, name: str, array: Any, shared: dict[str, Any]) -> Variable:
@@ -55,4 +48,5 @@ def _variable(location: str, name: str, array: Any, shared: dict[str, Any]) -> V
 
 
 def _read(location: str, name: str, version: Any, index: tuple[slice, ...]) -> NDArray[Any]:
-    return np.asarray(zarr.open_array(_store(location), path=name, mode="r", zarr_format=version)[index])
+    store = store_at(location, read_only=True)
+    return np.asarray(zarr.open_array(store, path=name, mode="r", zarr_format=version)[index])
