@@ -3,7 +3,8 @@
 The compiler vectorises long loops well, but runs a loop of twenty entries almost wholly in its scalar
 remainder, and never keeps a sum in registers from one loop to the next. A `Lanes` value is a fixed number of
 float64s, which LLVM maps onto whatever registers the processor has. It adds, subtracts and multiplies with
-its like, or with a float on its left. Nothing here checks bounds, so arrays are padded to whole vectors.
+its like, or with a float on its left. Arrays must be padded to whole vectors: loads and stores check that only
+when ``NUMBA_BOUNDSCHECK=1`` is set. Widths and array layouts are checked when a kernel is compiled.
 """
 
 import operator
@@ -12,6 +13,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.errors import TypingError
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = extending.intrinsic  # Kernels call these without their first parameter.
@@ -20,6 +22,8 @@ _FAST = ("contract", "reassoc")
 
 class Lanes(types.Type):
     def __init__(self, width: int) -> None:
+        if width < 1 or width & (width - 1):
+            raise TypingError(f"A vector's width must be a power of two, not {width}.")
         self.width = width
         super().__init__(f"Lanes({width})")
 
@@ -30,16 +34,34 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
-def _pointer(context: Any, builder: Any, kinds: Any, values: Any, lanes: Lanes) -> Any:
+def _pointer(context: Any, builder: Any, kinds: Any, values: Any, lanes: Lanes, checked: bool = True) -> Any:
     """To the vector that starts at ``array[index]``, where the index is a number or a tuple."""
     index = cgutils.unpack_tuple(builder, values[1]) if kinds[0].ndim > 1 else [values[1]]
     array = context.make_array(kinds[0])(context, builder, values[0])
+    if checked and context.enable_boundscheck:
+        _check_bounds(context, builder, index, cgutils.unpack_tuple(builder, array.shape), lanes.width)
     pointer = cgutils.get_item_pointer(context, builder, kinds[0], array, index)
     return builder.bitcast(pointer, context.get_value_type(lanes).as_pointer())
 
 
-def _is_dense(array: Any) -> bool:
-    return array.dtype == types.float64 and array.layout == "C"
+def _check_bounds(context: Any, builder: Any, index: Any, shape: Any, width: int) -> None:
+    last = builder.add(index[-1], index[-1].type(width - 1))
+    for place, length in [*zip(index, shape, strict=True), (last, shape[-1])]:
+        # Compared without their signs, negative places are out of bounds too.
+        with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", place, length)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a vector is out of bounds",))
+
+
+def _require_dense(array: Any, index: Any) -> None:
+    if array.dtype != types.float64 or array.layout != "C":
+        raise TypingError(f"Vectors need a C-contiguous array of float64, not {array}.")
+    if array.ndim != (len(index) if isinstance(index, types.BaseTuple) else 1):
+        raise TypingError(f"{index} is not one place for each axis of {array}.")
+
+
+def _require_one_width(*kinds: Any) -> None:
+    if len({kind.width for kind in kinds if isinstance(kind, Lanes)}) > 1:
+        raise TypingError(f"Vectors must be of one width, not {kinds}.")
 
 
 def _shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
@@ -68,21 +90,26 @@ def zeros(typing: Any, width: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
     """``width`` entries along the last axis, from ``array[index]`` on."""
+    _require_dense(array, index)
     lanes = Lanes(width.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_pointer(context, builder, signature.args, values, lanes), align=8)
 
-    return (lanes(array, types.unliteral(index), width), emit) if _is_dense(array) else None
+    return lanes(array, types.unliteral(index), width), emit
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    _require_dense(array, index)
+    if not array.mutable:
+        raise TypingError("A vector cannot be stored in a read-only array.")
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _pointer(context, builder, signature.args, values, lanes), align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, index, lanes), emit) if _is_dense(array) else None
+    return types.none(array, index, lanes), emit
 
 
 @intrinsic
@@ -91,7 +118,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(
-            _pointer(context, builder, signature.args, values, Lanes(1)), cgutils.voidptr_t
+            _pointer(context, builder, signature.args, values, Lanes(1), checked=False), cgutils.voidptr_t
         )
         kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
         read, level_two, data = map(cgutils.int32_t, (0, 2, 1))
@@ -128,6 +155,7 @@ def positive_part(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def count_above(typing: Any, lanes: Any, level: Any) -> Any:
     """How many lanes exceed ``level``, which is a float or a vector."""
+    _require_one_width(lanes, level)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         above = builder.fcmp_ordered(">", values[0], _spread(context, builder, values[1], level, lanes))
@@ -139,6 +167,7 @@ def count_above(typing: Any, lanes: Any, level: Any) -> Any:
 @intrinsic
 def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The columns of the 4×4 matrix with these rows."""
+    _require_one_width(a, b, c, d, Lanes(4))
 
     def emit(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
         halves = [
@@ -156,7 +185,11 @@ def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 def _define(symbol: Any, instruction: str) -> None:
     @type_callable(symbol)
     def _(typing: Any) -> Any:
-        return lambda left, right: next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
+        def result(left: Any, right: Any) -> Lanes | None:
+            _require_one_width(left, right)
+            return right if isinstance(right, Lanes) and isinstance(left, Lanes | types.Float) else None
+
+        return result
 
     @lower_builtin(symbol, Lanes, Lanes)
     @lower_builtin(symbol, types.Float, Lanes)

@@ -20,6 +20,7 @@ BLOCK_EXCHANGES = 6  # after these, one variable is exchanged at a time, which c
 def solve(H: Floats, products: Floats, scale: Floats, tolerance: float) -> tuple[Floats, Flags]:
     """The answers, and which rows failed. H has a unit diagonal, and ``scale`` is what made it so."""
     h, r = products.shape
+    assert H.shape == (r, r) and len(scale) == r <= MAX_RANK <= WIDTH
     X, failed = np.zeros((h, r)), np.zeros(h, np.bool_)
     # Matrix 0 is H itself; matrix 1 + s is the tableau of the set whose bits are s.
     matrices, built = np.empty((1 + 2**r, r, WIDTH)), np.zeros(2**r, np.bool_)

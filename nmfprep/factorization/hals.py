@@ -123,6 +123,7 @@ def revive(X: Sample, Ut: Floats, V: Floats, dead: Flags) -> None:
 def sweep(W: Floats, products: Floats, gram: Floats, limit: int) -> None:
     """Lower ½⟨gram W, W⟩ − ⟨products, W⟩ over W ≥ 0 in place, one component at a time, ``limit`` times at most."""
     r, length = W.shape
+    assert products.shape == (r, length) and gram.shape == (r, r)
     whole, first = length - length % TILE, 0.0
     # The last entries are swept in a copy that is padded to a whole tile.
     W_end, products_end = np.zeros((r, TILE)), np.zeros((r, TILE))
@@ -161,6 +162,7 @@ def _sweep_tile(W: Floats, products: Floats, gram: Floats, left: int) -> float:
 @kernel
 def _run_ahead(ahead: Floats, new: Floats, old: Floats, beta: float) -> None:
     """Copy the fresh update from ``ahead`` to ``new``, and carry ``ahead`` on past it."""
+    assert ahead.shape == new.shape == old.shape
     for k in range(ahead.shape[0]):
         for i in range(ahead.shape[1]):
             value = new[k, i] = ahead[k, i]

@@ -24,13 +24,15 @@ def nnls(gram: Floats, products: Floats) -> Floats:
     if len(H) > block_pivoting.MAX_RANK:
         return _nnls(H, products, scale)
     X, failed = block_pivoting.solve(H, products, scale, GAIN_TOLERANCE)
-    X[failed] = _nnls(H, products[failed], scale)
+    if failed.any():
+        X[failed] = _nnls(H, products[failed], scale)
     return X
 
 
 @kernel
 def _nnls(H: Floats, products: Floats, scale: Floats) -> Floats:
     h, r = products.shape
+    assert H.shape == (r, r) and len(scale) == r
     X = np.zeros((h, r))
     # L is the Cholesky factor of H on the variables in use, with its diagonal inverted; L y = p.
     L, used = np.zeros((r, r)), np.zeros(r, np.int64)

@@ -100,6 +100,7 @@ def _scan(
 ) -> tuple[Floats, Indices, Floats, Indices]:
     """Form M b a tile at a time, never as a whole. ``floors`` rise as each target's heap of rows fills."""
     height, count = len(M), len(targets)
+    assert keep > 0 and len(floors) == count == len(ends) - 1 > 0 and groups[-1] < M.shape[1]
     squares, cancelled = np.zeros(count), np.zeros(count, np.int64)
     excess, worst = np.full((count, keep), -np.inf), np.zeros((count, keep), np.int64)
     # A vector that straddles two cache lines loads at half the speed, so the tile starts on one.

@@ -11,7 +11,7 @@ from nmfprep.core.blocks import Flags, Floats, Indices
 from nmfprep.core.compiled import inner_kernel, kernel
 from nmfprep.core.simd import load, store
 from nmfprep.preprocessing.problem import ROW_TOLERANCE, Answer, Pool, Target
-from nmfprep.preprocessing.solvers import pivots
+from nmfprep.preprocessing.solvers import givens, pivots
 from nmfprep.preprocessing.solvers.pivots import COLUMN, GRADIENT_TOLERANCE, ROW, SLOT_STEP, System
 
 NEW_ITEMS = 8  # watched after each pricing
@@ -59,6 +59,8 @@ def _solve(
     """Return the last basis as the fields of an `Answer`, and whether it outgrew ``room``."""
     (p, k), room = A.shape, (room + 7) & -8
     slots = (SLOTS_PER_ROOM * room + SLOT_STEP) & -SLOT_STEP
+    assert G.shape == (k, k) and At.shape == (k, p) and len(g) == len(allowed) == k and len(c) == p
+    assert room % givens.STEP == 0 and len(support) + len(active_rows) + givens.PADDING <= room
     qp = _Problem(G, A, At, g, c, 1.0 / peak, np.zeros(slots, np.int64))
     wide, narrow, square = np.zeros((5, slots)), np.zeros((4, room)), np.zeros((2, room, room))
     w = System(
@@ -105,9 +107,11 @@ def _watch(qp: _Problem, w: System, item: int) -> None:
     w.right[slot] = qp.g[item] if item < k else qp.c[item - k]
     for other in range(slot + 1):
         low, high = min(item, qp.items[other]), max(item, qp.items[other])
-        entry = (
-            qp.G[item, qp.items[other]] if high < k else qp.scale * qp.A[high - k, low] if low < k else 0.0
-        )
+        entry = 0.0  # between two rows
+        if high < k:
+            entry = qp.G[item, qp.items[other]]
+        elif low < k:
+            entry = qp.scale * qp.A[high - k, low]
         w.K[slot, other] = w.K[other, slot] = entry
     # The rest of the last vector is read too. It must hold no denormal left over in memory, which is slow.
     for other in range(0 if slot % SLOT_STEP == 0 else slot, slot + 1):
@@ -120,10 +124,10 @@ def _gather(
     qp: _Problem, w: System, size: int, kind: float, scale: float, places: Indices, factors: Floats
 ) -> int:
     """List the basis's columns or its rows, with their values times ``scale``, and count them."""
-    count = 0
+    count, first = 0, len(qp.G) if kind == ROW else 0
     for i in range(size):
         if w.kind[w.basis[i]] == kind:
-            places[count], factors[count] = qp.items[w.basis[i]] - len(qp.G) * (kind == ROW), scale * w.x[i]
+            places[count], factors[count] = qp.items[w.basis[i]] - first, scale * w.x[i]
             count += 1
     return count
 

@@ -52,7 +52,7 @@ class System(NamedTuple):
 @inner_kernel
 def warm_start(w: System) -> int:
     """Make a basis of all slots, perhaps those of another ε, and shed them until it is one here."""
-    size: int = np.int64(0)  # type: ignore[assignment]  # A literal would compile every callee twice.
+    size = 0
     for slot in range(w.used[0]):
         size = _insert(w, size, slot, 0.0)
     while size > 0:
