@@ -52,6 +52,12 @@ def _check_bounds(context: Any, builder: Any, index: Any, shape: Any, width: int
             context.call_conv.return_user_exc(builder, IndexError, ("a vector is out of bounds",))
 
 
+def _of_width(width: Any) -> Lanes:
+    if not isinstance(width, types.IntegerLiteral):
+        raise TypingError("A vector's width must be a constant.")
+    return Lanes(width.literal_value)
+
+
 def _require_dense(array: Any, index: Any) -> None:
     if array.dtype != types.float64 or array.layout != "C":
         raise TypingError(f"Vectors need a C-contiguous array of float64, not {array}.")
@@ -83,7 +89,7 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> 
 @intrinsic(prefer_literal=True)
 def zeros(typing: Any, width: Any) -> Any:
     """``width`` is a constant, and a power of two."""
-    lanes = Lanes(width.literal_value)
+    lanes = _of_width(width)
     return lanes(width), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
 
 
@@ -91,7 +97,7 @@ def zeros(typing: Any, width: Any) -> Any:
 def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
     """``width`` entries along the last axis, from ``array[index]`` on."""
     _require_dense(array, index)
-    lanes = Lanes(width.literal_value)
+    lanes = _of_width(width)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_pointer(context, builder, signature.args, values, lanes), align=8)

@@ -5,9 +5,7 @@ subtracted from the products, and a product of −∞ holds its entry at zero.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -34,9 +32,6 @@ class Factors:
     V: Floats  # (r, n)
     error: float  # relative, on the sample
     iterations: int  # how many were run
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.Ut, self.V, self.error))
 
 
 def random_start(X: Sample, rank: int, seed: int, start: int) -> tuple[Floats, Floats]:

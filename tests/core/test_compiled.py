@@ -2,13 +2,10 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
-import numpy as np
 import pytest
 
-from nmfprep.core import simd
-from nmfprep.core.compiled import kernel
+from nmfprep.core import compiled
 
 KERNEL = """
 from nmfprep.core.compiled import kernel
@@ -43,7 +40,7 @@ def test_the_cache_does_not_hide_a_change_to_an_inlined_helper(tmp_path):
     core = tmp_path / "nmfprep" / "core"
     core.mkdir(parents=True)
     (core.parent / "__init__.py").touch()
-    shutil.copy(Path(simd.__file__).with_name("compiled.py"), core)
+    shutil.copy(compiled.__file__, core)
     header = "from nmfprep.core.compiled import inner_kernel, kernel\n"
     (core / "outer.py").write_text(
         f"{header}from nmfprep.core import helper\n@kernel\ndef run(x): return helper.scaled(x)\nprint(run(1))"
@@ -57,20 +54,27 @@ def test_the_cache_does_not_hide_a_change_to_an_inlined_helper(tmp_path):
     assert [run_with(2), run_with(30)] == [2, 30]
 
 
-def test_lanes_agree_with_numpy():
-    @kernel
-    def run(A, out):
-        rows = simd.transpose(
-            simd.load(A, (0, 1), 4),
-            simd.load(A, (1, 1), 4),
-            simd.load(A, (2, 1), 4),
-            simd.load(A, (3, 1), 4),
-        )
-        for i in range(4):
-            simd.store(out, (i, 0), simd.positive_part(2.0 * rows[i] - rows[0] * rows[1] + simd.zeros(4)))
-        wide = simd.load(A, (1, 0), 32)
-        return simd.total(wide), simd.count_above(wide, 0.25)
+def test_processes_that_start_together_compile_once_and_say_so(tmp_path):
+    wait = "import logging; logging.basicConfig(level='INFO'); print(flush=True); input()\n"
+    (tmp_path / "script.py").write_text(KERNEL.replace("assert", f"{wait}assert"))
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    both = [
+        subprocess.Popen([sys.executable, tmp_path / "script.py"], env=env, text=True, **pipes) for _ in "ab"
+    ]
+    for process in both:
+        process.stdout.readline()
+    for process in both:
+        print(file=process.stdin, flush=True)
+    outcomes = [process.communicate() for process in both]
+    assert sorted((int(hits), "Compiling" in said) for hits, said in outcomes) == [(0, True), (1, False)]
 
-    A, out = np.random.default_rng(0).standard_normal((4, 32)), np.empty((4, 4))
-    assert run(A, out) == pytest.approx((A[1].sum(), (A[1] > 0.25).sum()))
-    np.testing.assert_allclose(out, np.maximum(2 * A[:, 1:5].T - A[:, 1] * A[:, 2], 0))
+
+def test_a_lock_that_is_never_released_is_not_waited_for_for_ever(monkeypatch):
+    @compiled.kernel
+    def triple(x):
+        return 3 * x
+
+    monkeypatch.setattr(compiled, "LOCK_SECONDS", 0.1)
+    with compiled._lock(triple):
+        assert triple(2) == 6

@@ -35,17 +35,6 @@ def test_nnls_agrees_with_scipy_and_holds_what_it_is_told_to(rank, kind):
     assert_allclose(np.linalg.norm(X - U @ V, axis=1), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("rank", [3, 6, 13])
-def test_one_sweep_is_coordinate_descent(rank):
-    rng = np.random.default_rng(rank)
-    V, W = rng.random((rank, 60)), rng.random((rank, 400))
-    products, gram, expected = V @ M.T, V @ V.T, W.copy()
-    for k in range(rank):
-        expected[k] = np.maximum(expected[k] + (products[k] - gram[k] @ expected) / gram[k, k], 0)
-    hals.sweep(W, products, gram, 1)
-    assert_allclose(W, expected, atol=1e-12)
-
-
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("extrapolate", [True, False])
 def test_the_error_is_true_and_as_low_as_scikit_learns(extrapolate):

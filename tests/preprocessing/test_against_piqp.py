@@ -57,7 +57,11 @@ def check(M, pre, epsilon, expected):
 @pytest.mark.parametrize("name", COMPARABLE)
 def test_solvers_reach_the_whole_problems_optimum(name, epsilon, solver):
     M, expected = case(name, epsilon)
-    check(M, nmfprep.preprocess(M, epsilon, solver=solver), epsilon, expected)
+    pre = nmfprep.preprocess(M, epsilon, solver=solver)
+    check(M, pre, epsilon, expected)
+    # A rescue would hide a dead solver. The outside ones do fail on some columns where G is singular.
+    rescued = pre.certificate.rescued
+    assert not (rescued.any() if solver == "auto" else rescued.all())
 
 
 @pytest.mark.parametrize("solver", ["auto", "daqp", "osqp"])

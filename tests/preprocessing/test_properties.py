@@ -61,6 +61,7 @@ def test_hard_cases_are_feasible_on_every_row(name, epsilon):
     M = CASES[name](np.random.default_rng(1), 1500, 36)
     pre = nmfprep.preprocess(M, epsilon)
     assert pre.certificate.holds
+    assert not pre.certificate.rescued.any()
     assert ((M @ pre.B - M).max(axis=0) <= (epsilon + 1e-8) * M.max(axis=0)).all()
 
 

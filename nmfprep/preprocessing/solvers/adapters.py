@@ -8,6 +8,7 @@ and the first len(y) of them, the bounds b ≥ 0, form an upper triangle.
 
 import contextlib
 import io
+import signal
 import threading
 from functools import lru_cache
 from typing import Any
@@ -44,6 +45,8 @@ def osqp(centre: Floats, normals: Floats, limits: Floats) -> tuple[Floats, Float
         solver.update(u=slack / unit, Ax=normals.T[pattern.T])
         solver.update_settings(rho=OSQP_RHO)  # Or the last solve's step size would carry over.
         result = solver.solve(raise_error=False)
+    if result.info.status == "interrupted":  # OSQP catches Ctrl-C for itself while it solves.
+        signal.raise_signal(signal.SIGINT)
     return centre + unit * result.x, unit * result.y
 
 
