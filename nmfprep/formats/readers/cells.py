@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -47,6 +48,11 @@ class Row(NamedTuple):
 def filled(row: Row) -> int:
     """The number of cells up to the last that is not blank."""
     return next(i for i in range(len(row.cells), 0, -1) if row.cells[i - 1].strip())
+
+
+def tidy(cell: str) -> str:
+    """A name in one spelling: accents composed, and single spaces for tabs, line breaks and no-break spaces."""
+    return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def number(cell: str, mark: str) -> float | None:
@@ -107,7 +113,9 @@ def split_rows(text: str, name: str) -> tuple[str, Iterator[Row]]:
         cells = [cell for row in split for cell in row]
         if delimiter == "," and any(re.fullmatch(r"[0-9]+ +-?[0-9]+", c) and is_text(c) for c in cells):
             return False  # decimal commas between spaces: 0,5 1,5
-        return 2 * len(split) >= len(rows) and not all(map(is_text, cells))
+        # A few wide rows may follow many lines of titles.
+        ends_split = len(split) >= SAMPLE_ROWS and all(len(row.cells) > 2 for row in rows[-SAMPLE_ROWS:])
+        return (ends_split or 2 * len(split) >= len(rows)) and not all(map(is_text, cells))
 
     delimiter = next((d for d in _DELIMITERS if d in text and fits(d)), ",")
     return delimiter, _rows(text, delimiter, name)

@@ -16,11 +16,9 @@ from nmfprep.formats.readers.cells import (
     is_regular,
     is_text,
     number,
+    tidy,
 )
 from nmfprep.formats.readers.headings import axis_of, is_known
-
-_ENVI_PLOT = re.compile(r"\s*ENVI ASCII Plot File")
-_ENVI_COLUMN = re.compile(r"\s*Column \d+: *(.*?)(?:~~.*)?")  # after ~~ comes the curve's colour
 
 
 class Top(NamedTuple):
@@ -35,8 +33,6 @@ def split_header(
 ) -> tuple[Top, list[Row]]:
     """What stands above the data, and the rows of data. ``asked`` is the value of --csv-header."""
     lines = text.split("\n", rows[-1].line)
-    if _ENVI_PLOT.match(text):
-        return _envi_plot(lines, rows, width, name)
     rows = [_aligned(row, lines[row.line - 1], delimiter, width) for row in rows]
     start = _after_titles(rows, width)
     end = start
@@ -70,23 +66,9 @@ def split_header(
     return Top(_padded(header, width), captions, titles, tuple(notes)), rows[end:]
 
 
-def _envi_plot(lines: list[str], rows: list[Row], width: int, name: str) -> tuple[Top, list[Row]]:
-    """ENVI lists the names one to a line. The first column is the plot's axis, whatever it is called."""
-    named = {
-        k: found[1].strip() for k, line in enumerate(lines, 1) if (found := _ENVI_COLUMN.fullmatch(line))
-    }
-    headings = list(named.values())
-    if len(headings) != width:
-        raise InputError(f"{name} names {len(headings)} columns, but its rows have {width}.")
-    if not axis_of(headings[0]):
-        headings[0] = "band" if headings[0].lower() == "index" else "x axis"
-    top = Top(headings, [], [], ("Took the names of the columns from the lines of the ENVI plot file.",))
-    return top, [row for row in rows if row.line > max(named)]
-
-
 def _padded(row: Row | None, width: int) -> list[str]:
     """A short header lacks its first headings: R gives the row names none, and Horiba the coordinates."""
-    cells = [cell.strip() for cell in row.cells[:width]] if row else []
+    cells = [tidy(cell) for cell in row.cells[:width]] if row else []
     return [""] * (width - len(cells)) + cells
 
 

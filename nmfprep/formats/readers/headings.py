@@ -42,7 +42,7 @@ _WAVELENGTH = (
 )
 _SPECTRAL = re.compile(
     rf"(?:(?:band|cent(?:er|re|ral)|rel|relative) )*(?:{_WAVENUMBER}|{_WAVELENGTH}|mz|(?:2|two) ?(?:theta|θ)"
-    r"|chemical shift|(?:binding|kinetic|photon) energy|energy loss|(?:x|spectral) ?axis)"
+    r"|chemical shift|(?:binding|kinetic|photon) energy|energy loss|(?:x|spectral)? ?axis)"
     r"(?: cent(?:er|re)s?| axis| values?| rel)?"
 )
 _TIME = r"(?:\w+ )?time|t|rt|delay|zeit|temps"
@@ -50,8 +50,8 @@ _POSSIBLE = re.compile(rf"{_TIME}|energy|energie|e|freq(?:uency)?|shift|raman")
 _BAND_NUMBER = re.compile(r"(?:band|channel)s?(?: numbers?| index| no| id| name)?|.* channel number")
 _BAND_FACT = re.compile(r"(?:fwhm|resolution|bandwidth|bbl)(?: .*)?|pixels?|index|unnamed \d+")
 _LABEL = re.compile(
-    r"unnamed \d+|(?:.* )?(?:id|index|name|label|class)|(?:sample|spectrum|pixel) ?(?:id|no|nr|number)?"
-    rf"|no|nr|idx|fid|target|category|group|cluster|replicate|date|year|timestamp|(?:file|class)name|{_TIME}"
+    r"unnamed \d+|(?:.* )?(?:id|name|label|class)|(?:sample|spectrum|pixel) ?(?:id|no|nr|number|index)?"
+    rf"|index|no|nr|idx|fid|target|category|group|cluster|replicate|date|year|timestamp|(?:file|class)name|{_TIME}"
 )
 _PLACE = (
     r"(?:(?:pos|position|coord|stage|pixel|map|utm|point) ?)?(?:{})(?: ?(?:pos|position|coord\w*|index|px))?"

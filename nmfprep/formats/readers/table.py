@@ -1,5 +1,6 @@
 """A matrix or a map in a text file, such as a CSV."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from nmfprep.core.errors import InputError
@@ -7,7 +8,7 @@ from nmfprep.formats.locations.files import File, first_bytes, size_text
 from nmfprep.formats.locations.urls import base_name
 from nmfprep.formats.readers.table_layout import lay_out
 from nmfprep.formats.readers.table_text import Table, parse_table
-from nmfprep.formats.readers.text import decode
+from nmfprep.formats.readers.text import decode, encoding_warning
 from nmfprep.formats.source import Raw, Source
 from nmfprep.options.reading import Reading
 
@@ -21,7 +22,9 @@ def read_table(file: File, reading: Reading) -> Table:
             f"{name} holds {size_text(file.size)}, and a table may hold {MAX_TABLE_BYTES // 10**6} MB. "
             "Save it as .npy, which is read in parts."
         )
-    return parse_table(decode(first_bytes(file, file.size), name), name, reading)
+    content = first_bytes(file, file.size)
+    table, warning = parse_table(decode(content, name), name, reading), encoding_warning(content, name)
+    return replace(table, warnings=(warning,)) if warning else table
 
 
 def open_table(file: File, reading: Reading) -> Source:

@@ -9,25 +9,21 @@ import numpy as np
 from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import with_wavelengths
-from nmfprep.formats.readers.cells import LONG_RUN, counts_rows, is_ordered, is_regular, is_text, restarts
+from nmfprep.formats.readers.cells import LONG_RUN, counts_rows, is_regular, is_text
 from nmfprep.formats.readers.headings import (
     Axis,
     Kind,
     Numbered,
     axis_in_title,
     coordinate_of,
-    is_band_fact,
     is_label,
     numbered_headings,
-    stated_scale,
-    unit_in,
 )
+from nmfprep.formats.readers.table_axis import is_stepped, named_axis, turned, unnamed_axis
 from nmfprep.formats.readers.table_maps import grid_of, widened
 from nmfprep.formats.readers.table_text import Table
 from nmfprep.formats.source import Scene
 from nmfprep.options.reading import Reading
-
-EVEN = 0.02  # the share by which steps may differ and still be even, allowing for rounding
 
 
 class Layout(NamedTuple):
@@ -47,12 +43,12 @@ def lay_out(table: Table, name: str, reading: Reading) -> Layout:
     is_wide = numbered.centres is not None and _is_most(numbered, table)
     if reading.band_axis is None and not is_wide and (long := widened(table, name, reading.variable)):
         return _by_rows(*long, name, reading)
-    found = _named_axis(table, is_wide)
+    found = named_axis(table, is_wide)
     if not found and (reading.band_axis is not None or not is_wide):
-        found = _unnamed_axis(table, reading)
+        found = unnamed_axis(table, reading)
     if found or reading.band_axis is not None:
         column, axis = found or (min(table.labels, default=None), Axis(Kind.INDEX))
-        return _by_rows(_turned(table, column, name), axis, name, reading)
+        return _by_rows(turned(table, column, name), axis, name, reading)
     return _by_rows(table, None, name, reading)
 
 
@@ -64,102 +60,6 @@ def _is_most(numbered: Numbered, table: Table) -> bool:
 
 def _is_aside(table: Table, column: int) -> bool:
     return is_label(table.headings[column]) or coordinate_of(table.headings[column]) is not None
-
-
-def _named_axis(table: Table, is_wide: bool) -> tuple[int, Axis] | None:
-    """The column that is headed as the axis of spectra that run down the others."""
-    for column, axis in sorted(table.axes.items(), key=lambda item: item[1].kind.value):
-        values = table.values[:, column]
-        if axis.kind is Kind.SPECTRAL:
-            # In the corner, it may head the row of wavelengths beside it, above names or row numbers.
-            numbers = numbered_headings(table.cells(column), table.mark).columns
-            is_axis = 2 * len(numbers) > len(values) and not (is_wide and counts_rows(values))
-            if len(table.headings[column]) <= 2 and restarts(values):  # NM and EV may also be names
-                is_axis = False
-        elif axis.kind is Kind.POSSIBLE:
-            is_axis = not is_wide and is_ordered(values) and (column == 0 or is_regular(values))
-        else:
-            is_axis = not is_wide and len(set(table.cells(column))) == len(values)
-        if is_axis:
-            return column, axis
-    return None
-
-
-def _unnamed_axis(table: Table, reading: Reading) -> tuple[int, Axis] | None:
-    """The first column, if it goes in even steps as an axis does, and the data beside it does not."""
-    heading, values = table.headings[0], table.values[:, 0]
-    if is_label(heading) or _coordinates(table) or not _is_stepped(table) or counts_rows(values):
-        return None
-    if np.median(np.diff(values)) == 1 and not (unit_in(heading) or _is_smooth(table.values[:, 1:])):
-        return None  # these may be the numbers of samples
-    if reading.band_axis is None and reading.band_ranges() == [(0, 0)] and 0 not in table.labels:
-        return None
-    stated = axis_in_title("\n".join(table.titles))
-    return 0, Axis(Kind.POSSIBLE, unit_in(heading) or (stated.units if stated else None))
-
-
-def _is_stepped(table: Table) -> bool:
-    heading, first = table.headings[0], table.values[:, 0]
-    if table.values.shape[1] < 2 or (heading and not is_text(heading)):
-        return False
-    # A smooth spectrum may rise steadily too. A column that has a name, or small values, must be exact.
-    is_named, is_small = (
-        bool(heading and not unit_in(heading) and not coordinate_of(heading)),
-        not first.max() > 1,
-    )
-    if is_named and is_small:
-        return False
-    is_stepped = is_regular(first, EVEN) if is_named or is_small else is_regular(first)
-    return is_stepped and (0 in table.labels or not is_regular(table.values[:, 1]))
-
-
-def _is_smooth(values: Floats) -> bool:
-    """Whether neighbouring rows are much more alike than distant ones."""
-    values = np.where(np.abs(values) < 1e100, values, 0)
-    distant = np.abs(values - np.roll(values, len(values) // 3, axis=0)).mean()
-    return bool(np.abs(np.diff(values, axis=0)).mean() < distant / 2)
-
-
-def _turned(table: Table, axis: int | None, name: str) -> Table:
-    """The table with its columns of data as rows, headed by the cells of ``axis``."""
-    headings, captions = list(table.headings), table.captions or [""] * len(table.headings)
-    axes = [c for c, found in table.axes.items() if found.kind is Kind.SPECTRAL or c == axis]
-    for column in axes:
-        is_twin = axis is not None and table.axes[column] == table.axes.get(axis)
-        if is_twin and not np.array_equal(table.values[:, column], table.values[:, axis], equal_nan=True):
-            raise InputError(
-                f"{name} has several axes that differ, in columns {min(axes) + 1} and {column + 1}. "
-                "Resample the spectra to one axis."
-            )
-        if column + 1 < len(headings) and not headings[column + 1] and captions[column]:
-            headings[column + 1] = headings[column]  # one name above each pair of axis and spectrum
-    aside = {
-        c for c, heading in enumerate(headings) if c in table.labels or c in axes or is_band_fact(heading)
-    }
-    empty = {c for c, heading in enumerate(headings) if not heading and np.isnan(table.values[:, c]).all()}
-    data = [c for c in range(len(headings)) if c not in aside | empty and c != axis]
-    if not data:
-        raise InputError(f"{name} describes bands, but holds no spectrum.")
-    notes = ["Took each column for a spectrum."]
-    if axis is not None:
-        notes = [f"Took {table.name_of(axis)} for the axis, and each other column for a spectrum."]
-    if axis is not None and axis not in table.axes:
-        notes[0] += " If it is data, give --band-axis 1."
-    if others := sorted(aside - {axis}):
-        notes.append(f"Took {_listed(table, others)} to describe the bands, and not for spectra.")
-    names = [f"{headings[c]} ({captions[c]})" if stated_scale(captions[c]) else headings[c] for c in data]
-    return Table(
-        values=np.column_stack([np.full(len(data), np.nan), table.values[:, data].T]),
-        headings=["", *(table.cells(axis) if axis is not None else [""] * len(table.values))],
-        labels={0: [name.strip() for name in names]},
-        titles=table.titles,
-        mark=table.mark if axis in table.labels else ".",
-        notes=(*table.notes, *notes),
-    )
-
-
-def _listed(table: Table, columns: list[int]) -> str:
-    return ", ".join(map(table.name_of, columns[:12])) + (", …" if len(columns) > 12 else "")
 
 
 def _by_rows(table: Table, axis: Axis | None, name: str, reading: Reading) -> Layout:
@@ -182,14 +82,14 @@ def _by_rows(table: Table, axis: Axis | None, name: str, reading: Reading) -> La
     elif numbered.centres and not centres and (axis or _is_most(numbered, table)):
         odd = [column for column in data if column not in numbered.columns]
         if odd and not (axis and axis.kind is Kind.INDEX):
-            warnings.append(f"The wavelengths are ignored, because {_listed(table, odd)} is not one.")
-    scene = replace(scene, warnings=(*scene.warnings, *warnings))
+            warnings.append(f"The wavelengths are ignored, because {table.listed(odd)} is not one.")
+    scene = replace(scene, warnings=(*table.warnings, *scene.warnings, *warnings))
     titles = [*table.titles, *(table.headings[column] for column in table.labels)]
     if table.captions and len(captions := {table.captions[column] for column in data}) == 1:
         titles += captions
     is_settled = axis is not None or scene.wavelengths is not None
 
-    places = {key: column for key, column in _coordinates(table).items() if column in aside}
+    places = {key: column for key, column in table.coordinates.items() if column in aside}
     if reading.band_axis is None and "x" in places and "y" in places:
         x, y = places["x"], places["y"]
         north_up = bool(re.search("lat|north", table.headings[y], re.IGNORECASE))
@@ -206,28 +106,19 @@ def _by_rows(table: Table, axis: Axis | None, name: str, reading: Reading) -> La
     return Layout(values, replace(scene, row_names=_row_names(table, aside, places)), titles, is_settled)
 
 
-def _coordinates(table: Table) -> dict[str, int]:
-    """The columns of x, y and z. One alone is none: Y may be yttrium."""
-    found = {coordinate_of(heading): column for column, heading in reversed(list(enumerate(table.headings)))}
-    if "x" in found and "y" in found:
-        return {key: column for key, column in found.items() if key}
-    is_horiba = not any(table.headings[:2]) and all(table.headings[2:]) and len(table.headings) > 3
-    return {"x": 0, "y": 1} if is_horiba and 1 not in table.labels else {}
-
-
 def _columns_aside(
     table: Table, numbered: Numbered, was_turned: bool, reading: Reading
 ) -> tuple[list[int], list[str], list[str]]:
     """The columns that are not bands, with notes and warnings."""
     columns = [column for column in range(len(table.headings)) if column not in table.labels]
-    places = _coordinates(table).values()
+    places = table.coordinates.values()
     guessed = [c for c in columns if c in places or is_label(table.headings[c])]
     guessed += [c for c in columns if c in table.axes and is_regular(table.values[:, c])]
     if _is_most(numbered, table):
         guessed += [c for c in columns if _is_outside(table, numbered, c)]
     notes, warnings = [], []
     may_guess = not was_turned and reading.band_axis is None and len(columns) > 2
-    if may_guess and 0 in columns and 0 not in guessed and _is_stepped(table):
+    if may_guess and 0 in columns and 0 not in guessed and is_stepped(table):
         guessed.append(0)
         warnings.append(
             "The first column goes in even steps, so it is left out as an index, as by --drop-bands 0. "
@@ -240,7 +131,7 @@ def _columns_aside(
     if guessed and asked and not was_turned:
         if asked == {columns.index(column) for column in guessed}:
             warnings = [
-                f"Took --drop-bands to name {_listed(table, guessed)}. Without it, they are left out too."
+                f"Took --drop-bands to name {table.listed(guessed)}. Without it, they are left out too."
             ]
             guessed = []
         else:
@@ -248,7 +139,7 @@ def _columns_aside(
             warnings.append(f"--drop-bands counts only the bands, so 0 is {table.name_of(first)}.")
     aside = sorted([*table.labels, *guessed])
     if named := (guessed if was_turned else aside):
-        notes.append(f"Took {_listed(table, named)} for labels of the rows, and not for data.")
+        notes.append(f"Took {table.listed(named)} for labels of the rows, and not for data.")
     return aside, notes, warnings
 
 

@@ -29,6 +29,9 @@ def widened(table: Table, name: str, wanted: str | None) -> tuple[Table, Axis] |
     roles = _by_headings(table, name, wanted) if table.axes else _by_structure(table)
     if roles is None:
         return None
+    for column in (*roles.keys, roles.axis):
+        if column not in table.labels and not np.isfinite(table.values[:, column]).all():
+            raise InputError(f"In {name}, {table.name_of(column)} has a gap, so a value has no place.")
     bands, spectra = _codes(table, roles.axis), _codes(table, *roles.keys)
     if not roles.keys:  # the spectra follow one another, with nothing to name them
         spectra = np.cumsum(bands == bands[0]) - 1
@@ -70,6 +73,7 @@ def widened(table: Table, name: str, wanted: str | None) -> tuple[Table, Axis] |
         titles=[*table.titles, table.headings[roles.value], *table.captions[roles.value : roles.value + 1]],
         mark=table.mark,
         notes=(*table.notes, *notes),
+        warnings=table.warnings,
     )
     return wide, axis
 
@@ -125,9 +129,8 @@ def _by_headings(table: Table, name: str, wanted: str | None) -> _Roles | None:
     if not is_shared and (value is None or not is_spectral):
         return None
     if value is None and is_spectral and rest and any(column in named for column in keys):
-        listed = ", ".join(map(table.name_of, rest[:12]))
         raise InputError(
-            f"{name} has one row per band of each spectrum. Choose among {listed} with --variable."
+            f"{name} has one row per band of each spectrum. Choose among {table.listed(rest)} with --variable."
         )
     if value is None or not (keys or (is_spectral and is_shared)):
         return None
@@ -193,6 +196,6 @@ def _steps(positions: Floats) -> tuple[Indices, float, float]:
             continue
         step, start = np.polyfit(places, levels, 1)
         if np.abs(start + step * places - levels).max() <= JITTER * step:
-            rounded = float(f"{step:.12g}")
-            return places.astype(np.int64)[ranks], round(start / rounded, 9) * rounded, rounded
+            rounded = float(f"{step:.12g}")  # without the fit's round-off
+            return places.astype(np.int64)[ranks], round(float(start) / rounded, 9) * rounded, rounded
     return ranks, float(levels[0]), 0.0

@@ -13,10 +13,13 @@ import numpy as np
 
 from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
-from nmfprep.formats.readers.cells import Row, decimal_mark, filled, is_text, number, sample, split_rows
-from nmfprep.formats.readers.header_rows import split_header
-from nmfprep.formats.readers.headings import Axis, axis_of, is_label
+from nmfprep.formats.readers.cells import Row, decimal_mark, filled, is_text, number, sample, split_rows, tidy
+from nmfprep.formats.readers.envi_plot import split_envi_plot
+from nmfprep.formats.readers.header_rows import Top, split_header
+from nmfprep.formats.readers.headings import Axis, Kind, axis_of, coordinate_of, is_label
 from nmfprep.options.reading import Reading
+
+MOST_LISTED = 12  # columns named in a message
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?")
 _QUANTITY = re.compile(r"[-+(<>=$€£\"]*\s?[0-9][0-9.,]*(\s[^0-9]{1,6}|[-%)$€£\"]+)?")
@@ -33,6 +36,7 @@ class Table:
     titles: Sequence[str] = ()  # the other text above the data
     mark: str = "."
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def axes(self) -> dict[int, Axis]:
@@ -51,32 +55,65 @@ class Table:
         """A column, as a message calls it."""
         return repr(self.headings[column][:40]) if self.headings[column] else f"column {column + 1}"
 
+    def listed(self, columns: Sequence[int]) -> str:
+        names = ", ".join(map(self.name_of, columns[:MOST_LISTED]))
+        return f"{names}, …" if len(columns) > MOST_LISTED else names
+
+    @cached_property
+    def coordinates(self) -> dict[str, int]:
+        """The columns of x, y and z. One alone is none: Y may be yttrium."""
+        found = {coordinate_of(text): column for column, text in reversed(list(enumerate(self.headings)))}
+        if "x" in found and "y" in found:
+            return {key: column for key, column in found.items() if key}
+        # Horiba's maps leave the first two headings blank.
+        is_blank = len(self.headings) > 3 and not any(self.headings[:2]) and all(self.headings[2:])
+        return {"x": 0, "y": 1} if is_blank and not self.labels else {}
+
 
 def parse_table(text: str, name: str, reading: Reading) -> Table:
+    plotted, text = split_envi_plot(text)
     delimiter, rest = split_rows(text, name)
     rows = sample(rest)
     numeric = [row for row in rows if any(cell.strip() and not is_text(cell) for cell in row.cells)]
     if not numeric:
         raise InputError(f"{name} holds no numbers that can be read. Is it a table, with one row per line?")
-    # The later rows win a tie, since titles come first. A delimiter at the end of each line adds no column.
-    width = Counter(len(row.cells) for row in reversed(numeric)).most_common(1)[0][0]
-    width = max(filled(row) for row in rows if len(row.cells) == width)
-    top, body = split_header(text, rows, delimiter, width, name, reading.csv_header)
+    # The rows that hold most of the cells give the width. The later rows win a tie, since titles come first.
+    widths = Counter(len(row.cells) for row in reversed(numeric))
+    width = max(widths, key=lambda count: count * widths[count])
+    width = max(filled(row) for row in rows if len(row.cells) == width)  # a closing delimiter adds no column
+    if not plotted:
+        top, body = split_header(text, rows, delimiter, width, name, reading.csv_header)
+    elif len(plotted) == width:
+        top, body = (
+            Top(plotted, [], [], ("Took the names of the columns from the ENVI plot file's list.",)),
+            rows,
+        )
+    else:
+        raise InputError(f"{name} names {len(plotted)} columns, but its rows have {width}.")
     mark = {"point": ".", "comma": ","}.get(reading.csv_decimal)
     mark = mark or decimal_mark(body, delimiter, name, top.headings)
 
     labels = [column for column in range(width) if _holds_text(body, column)]
-    first = top.headings[0]
-    is_index = not first or is_label(first) or axis_of(first) or first.lower() in ("row", "column")
-    if any(top.headings) and is_index and 0 not in labels and (first or any(top.headings[1:2])):
+    starts_with_text = 0 in labels
+    if not starts_with_text and _starts_with_labels(top.headings):
         labels.insert(0, 0)
     if len(labels) == width:
         raise InputError(f"{name} has no column of numbers.")
-    values, texts, skipped = _read_rows(chain(body, rest), width, labels, mark, name)
+    values, texts, skipped = _read_rows(chain(body, rest), width, labels, starts_with_text, mark, name)
     notes = top.notes
     if skipped:
         notes += (f"Left out the closing text or totals from line {skipped} on.",)
     return Table(values, top.headings, texts, top.captions, top.titles, mark, notes)
+
+
+def _starts_with_labels(headings: Sequence[str]) -> bool:
+    """Whether the first column is headed as an index or an axis, so that it need not hold numbers alone."""
+    first = headings[0].lower()
+    if not first:
+        return any(headings[1:2])
+    axis = axis_of(headings[0])
+    is_axis = axis is not None and axis.kind is not Kind.POSSIBLE
+    return is_axis or is_label(headings[0]) or first.endswith("index") or first in ("row", "column")
 
 
 def _holds_text(rows: Sequence[Row], column: int) -> bool:
@@ -86,18 +123,18 @@ def _holds_text(rows: Sequence[Row], column: int) -> bool:
 
 
 def _read_rows(
-    rows: Iterable[Row], width: int, labels: list[int], mark: str, name: str
+    rows: Iterable[Row], width: int, labels: list[int], starts_with_text: bool, mark: str, name: str
 ) -> tuple[Floats, dict[int, list[str]], int | None]:
     """The values, the cells of the columns of labels, and the line at which any closing text starts."""
     columns = [column for column in range(width) if column not in labels]
     numbers, texts = array("d"), {column: list[str]() for column in labels}
     closing: Row | None = None
     for row in rows:
-        is_total = _TOTAL.fullmatch(row.cells[0].strip().lower())
-        is_footnote = (
-            is_text(row.cells[0]) and filled(row) == 1 and (len(columns) > 1 or len(row.cells) < width)
-        )
-        if is_total or is_footnote:
+        if is_text(row.cells[0]) and (
+            _TOTAL.fullmatch(row.cells[0].strip().lower())
+            or (filled(row) == 1 and (len(columns) > 1 or len(row.cells) < width))  # a footnote
+            or (closing and not starts_with_text)  # the settings that an instrument lists below one
+        ):
             closing = closing or row
             continue
         if closing:
@@ -108,7 +145,7 @@ def _read_rows(
             )
         numbers.extend(_numbers(row, columns, mark, name))
         for column in labels:
-            texts[column].append(row.cells[column].strip())
+            texts[column].append(tidy(row.cells[column]))
     if not numbers:
         raise InputError(f"{name} has no rows of numbers below its header.")
     values = np.empty((len(numbers) // len(columns), width))

@@ -94,3 +94,27 @@ def test_a_column_that_looks_like_an_index_is_reported(table):
     rows = np.random.default_rng(0).random((12, 2))
     cleaning = table("".join(f"{i},{a},{b}\n" for i, (a, b) in enumerate(rows)))[1]
     assert "--drop-bands 0" in cleaning.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "pré sec".encode(),
+        "pre\u0301\xa0sec".encode(),
+        "pré sec".encode("cp1252"),
+        "\x1b[32mpré sec\x1b[0m\0\0".encode(),
+    ],
+)
+def test_a_name_is_the_same_however_it_was_saved(table, name):
+    scene = table(b"```csv\nname,a,b\n" + name + ",１,2\nbl\u00e9,4,3\n```\n".encode())[0].scene
+    assert (scene.row_names, scene.warnings) == (("pré sec", "blé"), ())
+
+
+def test_an_unknown_code_page_is_named(table):
+    source, _, _, values = table("name,a,b\nпесок,1,2\nглина,4,3\n".encode("cp1251"))
+    assert values.tolist() == [[1, 2], [4, 3]] and "save it as UTF-8" in source.scene.warnings[0]
+
+
+def test_a_block_of_zero_bytes_is_damage(table):
+    with pytest.raises(InputError, match="not a text file"):
+        table(b"1,2\n3,4" + bytes(512) + b"\n5,6\n")

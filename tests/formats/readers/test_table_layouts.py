@@ -214,3 +214,27 @@ def test_a_wide_map_is_a_cube(table):
     check(table(["row", "col", *AXIS], [(*divmod(k, 4), *row) for k, row in enumerate(ROWS)]), CUBE)
     points[:, :2] += RNG.uniform(-0.02, 0.02, (12, 2))
     check(table(["X [um]", "Y [um]", *AXIS], points), CUBE)
+
+
+def test_a_long_map_with_a_missing_coordinate_is_refused(table):
+    with pytest.raises(InputError, match="'x' has a gap"):
+        table("x,y,nm,value", [("", *LONG[0][1:]), *LONG[1:]])
+
+
+def test_a_gap_in_the_axis_costs_no_band(table):
+    values, scene = table(["nm", *NAMES], zip(["", *AXIS[1:]], *ROWS.T, strict=True))
+    assert np.array_equal(values, ROWS) and "wavelengths are ignored" in scene.warnings[0]
+
+
+def test_an_envi_plot_file_with_more_names_than_bands(table):
+    names = [f"Kaolinite, CM {k} wet" for k in range(60)]
+    lines = [f"Column {k + 2}:\xa0{name}~~{k}##255,0,0" for k, name in enumerate(names)]
+    header = "\n".join(["ENVI ASCII Plot File [Mon Mar 04 09:30:00 2024]", "Column 1: X Axis", *lines])
+    found = table(header, np.column_stack([AXIS, np.tile(ROWS.T, 5)]), "   ")
+    check(found, np.tile(ROWS, (5, 1)))
+    assert list(found[1].row_names) == names
+
+
+def test_settings_below_the_data_are_left_out(table):
+    rows = [*zip(AXIS, ROWS[0], strict=True), ["[Comments]"], ["Operator", "lab"], ["Scans", 16]]
+    check(table("nm,quartz", rows), ROWS[:1], "nm")

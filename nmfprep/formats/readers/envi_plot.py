@@ -1,0 +1,19 @@
+"""ENVI's ASCII plot files, which list the names of their columns one to a line above the numbers."""
+
+import re
+
+from nmfprep.formats.readers.cells import tidy
+from nmfprep.formats.readers.headings import axis_of
+
+_TITLE = re.compile(r"\s*ENVI\s+ASCII\s+Plot\s+File.*", re.IGNORECASE)
+_COLUMN = re.compile(r"^[^\S\n]*Column\s+\d+:(.*?)(?:~~.*)?$", re.MULTILINE)  # after ~~ comes the curve's colour
+
+
+def split_envi_plot(text: str) -> tuple[list[str], str]:
+    """The headings of a plot file, and its text with their lines left blank. Any other text has none."""
+    title = _TITLE.match(text)
+    if not title or not (headings := [tidy(name) for name in _COLUMN.findall(text)]):
+        return [], text
+    if not axis_of(headings[0]):  # the first column is the plot's axis, whatever it is called
+        headings[0] = "band" if headings[0].lower() == "index" else "x axis"
+    return headings, _COLUMN.sub("", text[title.end() :])

@@ -1,0 +1,118 @@
+"""Tables with one spectrum to a column: finding the column that is their axis, and turning them."""
+
+import numpy as np
+
+from nmfprep.core.blocks import Floats
+from nmfprep.core.errors import InputError
+from nmfprep.formats.readers.cells import counts_rows, is_ordered, is_regular, is_text, restarts
+from nmfprep.formats.readers.headings import (
+    Axis,
+    Kind,
+    axis_in_title,
+    coordinate_of,
+    is_band_fact,
+    is_label,
+    numbered_headings,
+    stated_scale,
+    unit_in,
+)
+from nmfprep.formats.readers.table_text import Table
+from nmfprep.options.reading import Reading
+
+EVEN = 0.02  # the share by which steps may differ and still be even, allowing for rounding
+
+
+def named_axis(table: Table, is_wide: bool) -> tuple[int, Axis] | None:
+    """The column that is headed as the axis of spectra that run down the others."""
+    for column, axis in sorted(table.axes.items(), key=lambda item: item[1].kind.value):
+        values = table.values[:, column]
+        if axis.kind is Kind.SPECTRAL:
+            # In the corner, it may head the row of wavelengths beside it, above names or row numbers.
+            numbers = numbered_headings(table.cells(column), table.mark).columns
+            is_axis = 2 * len(numbers) > len(values) and not (is_wide and counts_rows(values))
+            if len(table.headings[column]) <= 2 and restarts(values):  # NM and EV may also be names
+                is_axis = False
+        elif axis.kind is Kind.POSSIBLE:
+            is_axis = not is_wide and is_ordered(values) and (column == 0 or is_regular(values))
+        else:
+            is_axis = not is_wide and len(set(table.cells(column))) == len(values)
+        if is_axis:
+            return column, axis
+    return None
+
+
+def unnamed_axis(table: Table, reading: Reading) -> tuple[int, Axis] | None:
+    """The first column, if it goes in even steps as an axis does, and the data beside it does not."""
+    heading, values = table.headings[0], table.values[:, 0]
+    if is_label(heading) or table.coordinates or not is_stepped(table) or counts_rows(values):
+        return None
+    if np.median(np.diff(values)) == 1 and not (unit_in(heading) or _is_smooth(table.values[:, 1:])):
+        return None  # these may be the numbers of samples
+    if reading.band_axis is None and reading.band_ranges() == [(0, 0)] and 0 not in table.labels:
+        return None
+    stated = axis_in_title("\n".join(table.titles))
+    return 0, Axis(Kind.POSSIBLE, unit_in(heading) or (stated.units if stated else None))
+
+
+def is_stepped(table: Table) -> bool:
+    heading, first = table.headings[0], table.values[:, 0]
+    if table.values.shape[1] < 2 or (heading and not is_text(heading)):
+        return False
+    # A smooth spectrum may rise steadily too. A column that has a name, or small values, must be exact.
+    is_named, is_small = (
+        bool(heading and not unit_in(heading) and not coordinate_of(heading)),
+        not first.max() > 1,
+    )
+    if is_named and is_small:
+        return False
+    is_even = is_regular(first, EVEN) if is_named or is_small else is_regular(first)
+    return is_even and (0 in table.labels or not is_regular(table.values[:, 1]))
+
+
+def _is_smooth(values: Floats) -> bool:
+    """Whether neighbouring rows are much more alike than distant ones."""
+    values = np.where(np.abs(values) < 1e100, values, 0)
+    distant = np.abs(values - np.roll(values, len(values) // 3, axis=0)).mean()
+    return bool(np.abs(np.diff(values, axis=0)).mean() < distant / 2)
+
+
+def turned(table: Table, axis: int | None, name: str) -> Table:
+    """The table with its columns of data as rows, headed by the cells of ``axis``."""
+    headings, captions = list(table.headings), table.captions or [""] * len(table.headings)
+    axes = [c for c, found in table.axes.items() if found.kind is Kind.SPECTRAL or c == axis]
+    for column in axes:
+        is_twin = axis is not None and table.axes[column] == table.axes.get(axis)
+        if is_twin and not np.array_equal(table.values[:, column], table.values[:, axis], equal_nan=True):
+            raise InputError(
+                f"{name} has several axes that differ, in columns {min(axes) + 1} and {column + 1}. "
+                "Resample the spectra to one axis."
+            )
+        if column + 1 < len(headings) and not headings[column + 1] and captions[column]:
+            headings[column + 1] = headings[column]  # one name above each pair of axis and spectrum
+    aside = {
+        c for c, heading in enumerate(headings) if c in table.labels or c in axes or is_band_fact(heading)
+    }
+    empty = {c for c, heading in enumerate(headings) if not heading and np.isnan(table.values[:, c]).all()}
+    data = [c for c in range(len(headings)) if c not in aside | empty and c != axis]
+    if not data:
+        raise InputError(f"{name} describes bands, but holds no spectrum.")
+    notes = ["Took each column for a spectrum."]
+    if axis is not None:
+        notes = [f"Took {table.name_of(axis)} for the axis, and each other column for a spectrum."]
+    if axis is not None and axis not in table.axes:
+        notes[0] += " If it is data, give --band-axis 1."
+    if others := sorted(aside - {axis}):
+        notes.append(f"Took {table.listed(others)} to describe the bands, and not for spectra.")
+    warnings = table.warnings
+    if axis in table.axes and restarts(table.values[:, axis]):
+        warnings += (f"{table.name_of(axis)} goes back and forth. Does it hold the axis of several spectra?",)
+    names = [f"{headings[c]} ({captions[c]})" if stated_scale(captions[c]) else headings[c] for c in data]
+    return Table(
+        values=np.column_stack([np.full(len(data), np.nan), table.values[:, data].T]),
+        headings=["", *(table.cells(axis) if axis is not None else [""] * len(table.values))],
+        labels={0: [name.strip() for name in names]},
+        titles=table.titles,
+        mark=table.mark if axis in table.labels else ".",
+        notes=(*table.notes, *notes),
+        warnings=warnings,
+    )
