@@ -6,7 +6,8 @@ from nmfprep.formats.readers.cells import tidy
 from nmfprep.formats.readers.headings import axis_of
 
 _TITLE = re.compile(r"\s*ENVI\s+ASCII\s+Plot\s+File.*", re.IGNORECASE)
-_COLUMN = re.compile(r"^[^\S\n]*Column\s+\d+:(.*?)(?:~~.*)?$", re.MULTILINE)  # after ~~ comes the curve's colour
+# After ~~ comes the colour of the curve.
+_COLUMN = re.compile(r"^[^\S\n]*Column\s+\d+:(.*?)(?:~~.*)?$", re.MULTILINE)
 
 
 def split_envi_plot(text: str) -> tuple[list[str], str]:

@@ -222,7 +222,7 @@ def test_a_long_map_with_a_missing_coordinate_is_refused(table):
 
 
 def test_a_gap_in_the_axis_costs_no_band(table):
-    values, scene = table(["nm", *NAMES], zip(["", *AXIS[1:]], *ROWS.T, strict=True))
+    values, scene = table(["nm", *NAMES], zip(["", *AXIS[1:]], *ROWS, strict=True))
     assert np.array_equal(values, ROWS) and "wavelengths are ignored" in scene.warnings[0]
 
 
