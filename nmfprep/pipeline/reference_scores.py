@@ -60,7 +60,9 @@ def score(scoring: Scoring, ingested: Ingested, result: Group) -> dict[str, Any]
         return None
     cleaning, scene = ingested.cleaning, _with_window(ingested)
     reference = _load(scoring, scene, ingested.shape, cleaning.bands, cleaning.dropped.get("empty", []))
-    found, names = result.read("endmembers" if ingested.is_cube else "V"), reference.names
+    # Version 0.1.0 gave a matrix only U and V.
+    found = result.read("endmembers" if "endmembers" in result.array_names() else "V")
+    names = reference.names
     is_library = not reference.maps and len(names) > LIBRARY_RATIO * len(found)
     angles, ours, theirs = pairing = pair(found, reference.spectra, one_to_one=not is_library)
     if not is_library and (missed := [name for k, name in enumerate(names) if k not in theirs]):
@@ -179,10 +181,11 @@ def _abundance_errors(
     peaks = np.nanmax(reference.spectra, axis=1)
     scales = {"as given": np.ones(len(peaks)), "peak one": peaks}
     sums = {(order, scale): (np.zeros(len(pairing.ours)), 0) for order in reference.maps for scale in scales}
-    own_peaks = None if ingested.is_cube else result.read("V").max(axis=1)
+    own_peaks = None if "abundances" in result.array_names() else result.read("V").max(axis=1)
     for window in ingested.windows:
         if own_peaks is None:
-            found = result.read("abundances", window).reshape(-1, len(pairing.angles))
+            found = result.read("abundances", window if ingested.is_cube else window[0])
+            found = found.reshape(-1, len(pairing.angles))
         else:
             found = shares(result.read("U", window[0]) * own_peaks)
         for order, read in reference.maps.items():

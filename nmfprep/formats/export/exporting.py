@@ -1,6 +1,5 @@
 """Writing a result in the formats that other tools open: every file that was asked for, or none."""
 
-import math
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -8,39 +7,50 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from nmfprep.core.errors import InputError, NmfprepError
-from nmfprep.formats.export import writers
+from nmfprep.formats.export.contents import Contents, map_names, read_contents
+from nmfprep.formats.export.gdal_maps import without_maps
+from nmfprep.formats.export.to_csv import csv_files, csv_maps, write_csv
+from nmfprep.formats.export.to_envi import envi_obstacle, write_envi
+from nmfprep.formats.export.to_geotiff import write_geotiff
+from nmfprep.formats.export.to_mat import mat_obstacle, write_mat
+from nmfprep.formats.export.to_netcdf import write_netcdf
+from nmfprep.formats.export.to_sli import write_sli
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-MAT_BYTES = 2**31 - 2**10  # the most that MATLAB loads into one variable from a v5 file, less its header
-SHEAR_TOLERANCE = 1e-9  # relative to a pixel's area
+FORMATS = ("geotiff", "envi", "csv", "sli", "netcdf", "mat")
 
 
 class _Format(NamedTuple):
-    write: Callable[["Dataset", Path], None]
-    files: tuple[str, ...]
+    write: Callable[[Contents, Path], None]
+    files: list[str]
+    maps: list[str]  # the variables of pixels or rows that it writes
+    obstacle: str | None = None  # why it cannot hold the result
 
 
-_FORMATS = {
-    "geotiff": _Format(writers.write_geotiff, ("abundances.tif",)),
-    "envi": _Format(writers.write_envi, ("abundances.img", "abundances.hdr")),
-    "csv": _Format(writers.write_csv, ("spectra.csv",)),
-    "sli": _Format(writers.write_sli, ("spectra.sli", "spectra.hdr")),
-    "netcdf": _Format(writers.write_netcdf, ("result.nc",)),
-    "mat": _Format(writers.write_mat, ("result.mat",)),
-}
-FORMATS = tuple(_FORMATS)
+def _formats_for(result: "Dataset") -> dict[str, _Format]:
+    return {
+        "geotiff": _Format(write_geotiff, ["abundances.tif"], ["abundances"], without_maps(result)),
+        "envi": _Format(
+            write_envi, ["abundances.img", "abundances.hdr"], ["abundances"], envi_obstacle(result)
+        ),
+        "csv": _Format(write_csv, csv_files(result), csv_maps(result)),
+        "sli": _Format(write_sli, ["spectra.sli", "spectra.hdr"], []),
+        "netcdf": _Format(write_netcdf, ["result.nc"], map_names(result)),
+        "mat": _Format(write_mat, ["result.mat"], map_names(result), mat_obstacle(result)),
+    }
 
 
 def export(result: "Dataset", folder: Path, formats: Sequence[str], overwrite: bool) -> list[Path]:
     """Write ``result`` into ``folder`` and return the files. No ``formats`` means all that can hold it."""
+    known = _formats_for(result)
     for name in formats:
         if name not in FORMATS:
             raise InputError(f"There is no format {name!r}. Choose from {', '.join(FORMATS)}.")
-        if obstacle := _obstacle(result, name):
+        if obstacle := known[name].obstacle:
             raise InputError(f"This result cannot be written as {name}: {obstacle}.")
-    chosen = [_FORMATS[name] for name in dict.fromkeys(formats or FORMATS) if not _obstacle(result, name)]
+    chosen = [known[name] for name in dict.fromkeys(formats or FORMATS) if not known[name].obstacle]
     paths = [folder / name for entry in chosen for name in entry.files]
     for path in paths:
         if path.is_dir():
@@ -48,6 +58,7 @@ def export(result: "Dataset", folder: Path, formats: Sequence[str], overwrite: b
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Give --overwrite to replace it, or choose another folder.")
 
+    maps = sorted({name for entry in chosen for name in entry.maps})
     made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -55,9 +66,9 @@ def export(result: "Dataset", folder: Path, formats: Sequence[str], overwrite: b
     except OSError as error:
         raise InputError(f"{folder} cannot be written to: {error.strerror}.") from None
     try:
-        with staging:
+        with staging, read_contents(result, maps, Path(staging.name)) as contents:
             for entry in chosen:
-                entry.write(result, Path(staging.name))
+                entry.write(contents, Path(staging.name))
             for path in paths:
                 Path(staging.name, path.name).replace(path)
                 Path(f"{path}.aux.xml").unlink(missing_ok=True)  # a GIS's statistics of the file replaced
@@ -69,22 +80,3 @@ def export(result: "Dataset", folder: Path, formats: Sequence[str], overwrite: b
             raise NmfprepError(f"The export to {folder} failed: {error}") from error
         raise
     return paths
-
-
-def _obstacle(result: "Dataset", name: str) -> str | None:
-    """Why a format cannot hold this result, if it cannot."""
-    if name in ("geotiff", "envi") and "abundances" not in result:
-        return "it comes from a matrix, which has no maps. Choose csv, sli, netcdf or mat"
-    if name == "envi" and (transform := result.attrs.get("transform")) is not None:
-        a, b, _, d, e, _ = transform
-        # ENVI has one angle and two pixel sizes. GDAL writes anything else as the nearest such grid.
-        is_skewed = (b or d) and (
-            a * e - b * d > 0 or abs(a * d + b * e) > SHEAR_TOLERANCE * abs(a * e - b * d)
-        )
-        if is_skewed or (not (b or d) and a < 0):
-            return "ENVI's map info cannot describe its sheared or mirrored grid. Choose geotiff"
-    if name == "mat":
-        for key, variable in result.variables.items():
-            if (size := math.prod(variable.shape) * variable.dtype.itemsize) > MAT_BYTES:
-                return f"{key} takes {size / 1e9:.1f} GB, and the limit is 2 GB. MATLAB also reads netcdf"
-    return None

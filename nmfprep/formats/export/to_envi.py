@@ -1,0 +1,57 @@
+"""The abundances as an ENVI image."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nmfprep.formats.export.contents import Contents
+from nmfprep.formats.export.gdal_maps import control_points, without_maps, write_raster
+from nmfprep.formats.export.map_grid import on_map_grid
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+SHEAR_TOLERANCE = 1e-9  # relative to a pixel's area
+
+
+def envi_obstacle(result: "Dataset") -> str | None:
+    if (transform := result.attrs.get("transform")) is not None:
+        a, b, _, d, e, _ = transform
+        # ENVI has one angle and two pixel sizes. GDAL writes anything else as the nearest such grid.
+        area, shear = a * e - b * d, a * d + b * e
+        is_skewed = (area > 0 or abs(shear) > SHEAR_TOLERANCE * abs(area)) if b or d else a < 0
+        if is_skewed:
+            return "ENVI's map info cannot describe its sheared or mirrored grid. Choose geotiff"
+    return without_maps(result)
+
+
+def write_envi(contents: Contents, folder: Path) -> None:
+    names = [envi_text(name) for name in contents.material_names]
+    profile = {"driver": "ENVI", "interleave": "bsq"}
+    # With a CRS and no transform, GDAL would put the image at the CRS's origin.
+    unplaced = {"crs": None} if control_points(contents.result) else {}
+    write_raster(on_map_grid(contents), folder / "abundances.img", names, **profile, **unplaced)
+    # GDAL describes the image by the path that it wrote to, which is a temporary one.
+    header = folder / "abundances.hdr"
+    pattern = rb"description = \{.*?abundances\.img\}"
+    text = re.sub(pattern, b"description = {Abundances}", header.read_bytes(), count=1, flags=re.DOTALL)
+    header.write_bytes(text + _geo_points(contents.result).encode())
+
+
+def _geo_points(result: "Dataset") -> str:
+    """The control points as ENVI keeps them: sample and line from 1, then latitude and longitude."""
+    from rasterio.crs import CRS
+    from rasterio.warp import transform
+
+    points, wkt = control_points(result), result.attrs.get("crs")
+    if not points or not wkt or not ((crs := CRS.from_wkt(wkt)).is_projected or crs.is_geographic):
+        return ""
+    lines, samples, xs, ys, *_ = zip(*points, strict=True)
+    places = zip(samples, lines, *transform(crs, "EPSG:4326", xs, ys), strict=True)
+    rows = (f" {sample + 1}, {line + 1}, {north:.10f}, {east:.10f}" for sample, line, east, north in places)
+    return "geo points = {\n" + ",\n".join(rows) + "}\n"
+
+
+def envi_text(text: str) -> str:
+    """ENVI has no escapes, so the characters of its syntax are replaced."""
+    return " ".join(text.translate(str.maketrans("{},;=", "()  -")).split()) or "unnamed"
