@@ -29,12 +29,13 @@ FUNCTIONS = {
 GROUPS = {
     "subtraction": "alpha subset subset_method solver",
     "search": "starts max_iter tol seed extrapolate",
-    "reading": "variable band_axis nodata mask drop_bands drop_wavelengths window negatives csv_header csv_decimal",
+    "reading": "variable band_axis nodata mask drop_bands drop_wavelengths window negatives csv_header csv_decimal"
+    " dark white pixel_order",
     "compute": "cluster workers memory_limit",
     "scoring": "reference reference_abundances",
     "gates": "max_error max_spectral_radius",
 }
-GROUPS["method"] = "rank epsilon refine algorithm sparsity {subtraction} {search}".format(**GROUPS)
+GROUPS["method"] = "rank epsilon refine algorithm sparsity outliers {subtraction} {search}".format(**GROUPS)
 RUNNING = "json o output overwrite no_prefect {compute}"
 COMMANDS = {
     "run": RUNNING + " {method} no_extrapolate {reading} {scoring}",

@@ -19,7 +19,7 @@ def run_in_memory(
 ) -> MemoryRun:
     """Check the options, run the stages, and warn the caller of the public function that called this."""
     numbers = {name: fixed(name, options[name]) for name in ("rank", "epsilon") if name in options}
-    method = Method.checked(**options | numbers)
+    method = Method.checked(outliers="keep", **options | numbers)
     if method.rank != "auto":
         check_rank(method.rank, matrix.shape)
     preprocesses = method.algorithm == "pre-nmf"

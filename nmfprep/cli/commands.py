@@ -99,7 +99,9 @@ def compare(arguments: Namespace) -> None:
         rank=fixed("rank", arguments.rank),
         epsilons=[fixed("epsilon", text.strip()) for text in arguments.epsilon.split(",")],
         reading=from_flags(Reading, arguments),
-        method=Method(**dict(from_flags(Subtraction, arguments)), **dict(from_flags(Search, arguments))),
+        method=Method(
+            outliers="keep", **dict(from_flags(Subtraction, arguments)), **dict(from_flags(Search, arguments))
+        ),
         as_json=arguments.json,
         csv=arguments.csv and Path(arguments.csv),
         picture=arguments.picture and Path(arguments.picture),

@@ -5,8 +5,8 @@ decides where that runs, so the in-memory API and the cluster share every line o
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -45,6 +45,27 @@ def in_order(block: Block) -> Block:
         return block
     order = np.argsort(block.rows)
     return Block(block.rows[order], block.values[order])
+
+
+class LeftOut(NamedTuple):
+    """The rows and columns that take no part. Such a column stays in its place, and is zero."""
+
+    rows: Indices = np.zeros(0, np.int64)  # positions, ascending
+    columns: Indices = np.zeros(0, np.int64)
+
+    def holds(self, positions: Indices) -> Flags:
+        return np.searchsorted(self.rows, positions, "right") > np.searchsorted(self.rows, positions)
+
+    def zeroed(self, values: Floats) -> Floats:
+        if len(self.columns):
+            values = values.copy()
+            values[:, self.columns] = 0.0
+        return values
+
+    def kept_of(self, load: Callable[[], Block]) -> Block:
+        block = load()
+        rows, values = block.where(~self.holds(block.rows))
+        return Block(rows, self.zeroed(values))
 
 
 class Executor(Protocol):
@@ -91,6 +112,12 @@ class BlockMatrix:
         executor = Serial() if self.in_memory else self.executor
         return reduce_blocks(executor, self.loaders, chunk, combine, *shared, label=label)
 
+    def without(self, left_out: LeftOut) -> "BlockMatrix":
+        if not (len(left_out.rows) or len(left_out.columns)):
+            return self
+        shape = (self.shape[0] - len(left_out.rows), self.shape[1])
+        return replace(self, shape=shape, loaders=[partial(left_out.kept_of, load) for load in self.loaders])
+
 
 def reduce_blocks(
     executor: Executor,
@@ -102,8 +129,8 @@ def reduce_blocks(
 ) -> T:
     """Each task combines a run of blocks, and the driver combines the tasks' results as they arrive."""
     groups = [loaders[part] for part in split(len(loaders), max(TASKS_PER_PASS, 4 * executor.slots))]
-    partial = executor.map(_reduce_group, groups, chunk, combine, *shared, label=label)
-    return reduce(combine, (result for results in partial for result in results))
+    sums = executor.map(_reduce_group, groups, chunk, combine, *shared, label=label)
+    return reduce(combine, (result for results in sums for result in results))
 
 
 def _reduce_group(

@@ -76,6 +76,15 @@ class Choices(Options):
     )
 
 
+class Screening(Options):
+    """What may steer the spectra."""
+
+    outliers: Literal["auto", "keep"] = option(
+        "auto",
+        "Keep spikes, saturated pixels and bands of noise from steering the spectra (auto), or let them.",
+    )
+
+
 class Factorizer(Options):
     """What gives U and V."""
 
@@ -87,5 +96,5 @@ class Factorizer(Options):
     )
 
 
-class Method(Factorizer, Search, Subtraction, Choices):
+class Method(Screening, Factorizer, Search, Subtraction, Choices):
     """What is computed."""

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import operator
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -11,13 +12,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from nmfprep.core.blocks import Block, BlockMatrix, Executor
-from nmfprep.core.columns import Columns
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, LeftOut, in_order, join
+from nmfprep.core.columns import Columns, sampled
 from nmfprep.execution.watching import OnProgress, Watched
 from nmfprep.options.method import Method
 from nmfprep.pipeline import stage_arrays
 from nmfprep.pipeline.stage_arrays import Record, StageGroup
 from nmfprep.preprocessing.gram import Gram
+from nmfprep.tuning.outliers import glimpse_share
 
 log = logging.getLogger("nmfprep")
 T = TypeVar("T")
@@ -110,11 +112,27 @@ class Run(ABC):
         return self.load(stage_arrays.load_gram, "gram")
 
     @property
+    def left_out(self) -> LeftOut:
+        """The outliers, and the bands of noise."""
+        return self.load(stage_arrays.load_left_out, "gram")
+
+    @property
+    def rare(self) -> Block:
+        """The rows outside the sample that are least like the rest, and are no outliers."""
+        return self.load(stage_arrays.load_rare, "gram")
+
+    def glimpse(self) -> Block:
+        """A few thousand rows of the input, whatever its chunking."""
+        matrix = self.input
+        share = glimpse_share(*matrix.shape)
+        return in_order(join(*matrix.reduce(_pick, operator.add, share, label="glimpse")))
+
+    @property
     def matrix(self) -> BlockMatrix:
-        """M, the matrix that is factorised. Where the sample is all of it, no pass reads anything."""
-        columns = self.columns
+        """M, the matrix that is factorised: the input, less what is left out."""
+        columns = self.columns  # Where its sample is all of M, no pass need read anything.
         if not columns.sample_is_whole:
-            return self.input
+            return self.input.without(self.left_out)
         whole = partial(Block, columns.sample_rows, columns.sample)
         return BlockMatrix(columns.sample.shape, [whole], self.executor)
 
@@ -157,3 +175,7 @@ class Run(ABC):
     def execute_all(self, stages: Sequence[Stage]) -> None:
         for stage in stages:
             self.execute(stage)
+
+
+def _pick(block: Block, share: float) -> list[Block]:
+    return [block.where(sampled(block.rows, share))]

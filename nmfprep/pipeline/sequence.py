@@ -7,6 +7,7 @@ from nmfprep.options.method import Method
 from nmfprep.pipeline.run import Stage
 from nmfprep.pipeline.stages import nmf_stages, pre_nmf_stages, sparse_nmf_stages
 from nmfprep.pipeline.stages.gram_stage import GRAM, NORMS, needs_gram
+from nmfprep.pipeline.stages.outlier_stage import OUTLIERS
 from nmfprep.pipeline.stages.rank_stage import RANK
 from nmfprep.pipeline.stages.refine_stage import REFINE
 
@@ -20,7 +21,8 @@ ALGORITHMS: dict[str, Callable[[Method], list[Stage]]] = {
 
 def method_stages(method: Method, until: Literal["preprocess", "postprocess", "refine"]) -> list[Stage]:
     """The stages from the cleaned matrix up to the one named, each after those that it needs."""
-    stages = [GRAM if needs_gram(method) else NORMS]
+    stages = [OUTLIERS] if method.outliers == "auto" else []
+    stages.append(GRAM if needs_gram(method) else NORMS)
     if method.rank == "auto" and (until != "preprocess" or method.epsilon == "auto"):
         stages.append(RANK)
     stages += ALGORITHMS[method.algorithm](method)

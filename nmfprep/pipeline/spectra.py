@@ -65,9 +65,10 @@ def stored_spectra(location: str) -> StoredSpectra:
     ingest = Group(location, stages["ingest"]).record
     if not ingest["is_cube"]:
         raise InputError(f"{location} is the run of a matrix, which has no endmembers to apply.")
-    endmembers = Group(location, stages[RESULT]).read("endmembers")
-    scene = Scene.from_json(ingest["scene"])
-    return StoredSpectra(location, endmembers, ingest["cleaning"]["bands"], ingest["shape"][2], scene)
+    result, bands = Group(location, stages[RESULT]), np.array(ingest["cleaning"]["bands"])
+    measured = ~np.isin(bands, result.record.get("noisy_bands", ()))
+    endmembers, scene = result.read("endmembers")[:, measured], Scene.from_json(ingest["scene"])
+    return StoredSpectra(location, endmembers, bands[measured].tolist(), ingest["shape"][2], scene)
 
 
 def check_bands(spectra: StoredSpectra, cleaning: Cleaning, name: str) -> None:

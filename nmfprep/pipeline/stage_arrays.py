@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, Floats, join
+from nmfprep.core.blocks import Block, Floats, LeftOut, join
 from nmfprep.core.columns import Columns
 from nmfprep.factorization.left_factor import LeftFactor
 from nmfprep.factorization.postprocess import Model
@@ -49,10 +49,27 @@ def _put(group: StageGroup, source: Any, names: tuple[str, ...], prefix: str = "
         group.put(prefix + name, getattr(source, name))
 
 
-def save_gram(group: StageGroup, columns: Columns, gram: Gram) -> Record:
+def save_gram(group: StageGroup, columns: Columns, gram: Gram, left_out: LeftOut, rare: Block) -> Record:
     _put(group, columns, _COLUMNS)
     _put(group, gram, _GRAM)
-    return {"rows": columns.row_count}
+    if len(left_out.rows):
+        group.put("outlier_rows", left_out.rows)
+    if len(rare.rows):
+        _put(group, rare, Block._fields, "rare_")
+    counts = {"rows": columns.row_count, "outliers": len(left_out.rows), "rare": len(rare.rows)}
+    return {**counts, "noisy_columns": left_out.columns.tolist()}
+
+
+def load_left_out(group: StageGroup) -> LeftOut:
+    """The first release left nothing out, and its records do not say so."""
+    rows = group.read("outlier_rows") if group.record.get("outliers") else np.zeros(0, np.int64)
+    return LeftOut(rows, np.array(group.record.get("noisy_columns", ()), np.int64))
+
+
+def load_rare(group: StageGroup) -> Block:
+    if not group.record["rare"]:
+        return Block(np.zeros(0, np.int64), np.zeros((0, len(group.read("norms")))))
+    return Block(group.read("rare_rows"), group.read("rare_values"))
 
 
 def load_columns(group: StageGroup) -> Columns:

@@ -3,9 +3,11 @@
 from typing import Any
 
 from nmfprep.core.errors import InputError
+from nmfprep.formats.bands import ranges_text
 from nmfprep.pipeline.reference_scores import score
 from nmfprep.pipeline.stored_run import StoredRun
 from nmfprep.store.manifest import RESULT
+from nmfprep.tuning.epsilon import noise_warnings
 
 
 def summarize(run: StoredRun) -> dict[str, Any]:
@@ -25,6 +27,19 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         f"Material {k} is empty: the data holds fewer materials than the rank."
         for k in of(RESULT, "empty_materials") or ()
     ]
+    notes = [*ingested.scene.notes, *cleaning.notes]
+    if noisy := [run.bands[k] for k in of("gram", "noisy_columns") or ()]:
+        notes.append(
+            f"These bands hold only noise: {ranges_text(noisy)}. They took no part, and the spectra are drawn "
+            "straight across them."
+        )
+    if of("gram", "outliers"):
+        notes.append(
+            f"{of('gram', 'outliers'):,} pixels have spikes, stripes or saturation. They did not steer the spectra "
+            "and are not in the errors, but they are mapped, and flagged in `outlier`."
+        )
+    if "preprocess" in records and job.method.epsilon != "auto":
+        warnings += noise_warnings(run.columns, job.method.epsilon)
     if unlit := of(RESULT, "unlit_pixels"):
         warnings.append(f"{unlit:,} pixels hold no signal, so their abundances are NaN.")
     reference = None
@@ -41,6 +56,8 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         "masked_pixels": cleaning.masked_pixels,
         "bands_dropped": cleaning.dropped,
         "negatives": cleaning.negatives,
+        "outlier_pixels": of("gram", "outliers"),
+        "noisy_bands": noisy if "gram" in records else None,
         "rank": of(RESULT, "rank")
         or of("rank", "rank")
         or (None if job.method.rank == "auto" else job.method.rank),
@@ -56,7 +73,7 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         **{key: of(RESULT, key) for key in ("unmixing_error", "mean_abundances")},
         **{key: of("refine", key) for key in ("refined", "endmembers_from")},
         "reference": reference,
-        "notes": [*ingested.scene.notes, *cleaning.notes],
+        "notes": notes,
         "warnings": warnings,
         "passes": run.passes,
         "stages": [report._asdict() for report in run.reports.values()],

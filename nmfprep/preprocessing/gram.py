@@ -83,7 +83,7 @@ def _products(block: Block, subset: Indices | None) -> tuple[Floats, Flags | np.
     M = block.values
     chosen = slice(None) if subset is None else subset
     products = M[:, chosen].T @ M
-    if not len(products) or M.min() > 0:
+    if not len(products) or M.min(initial=1.0) > 0:
         return products, np.False_
     positive = M > 0
     positive = positive[positive.any(axis=1) & ~positive.all(axis=1)].astype(np.float32)

@@ -41,6 +41,8 @@ def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         confidence = f" (estimated, with {s['rank_confidence']} confidence)" if s["rank_confidence"] else ""
         rows.append(("Materials", f"{s['rank']}{confidence}"))
     if s["epsilon"] is not None:
+        outliers = s.get("outlier_pixels")
+        rows_held = f"all rows but the {outliers:,} outliers" if outliers else "all rows"
         rows += [
             (
                 "Preprocessing",
@@ -49,7 +51,7 @@ def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
             ),
             (
                 "Certificate",
-                f"violation ≤ {s['violation']:.2g} of the peak, KKT residual ≤ {s['optimality']:.2g}",
+                f"violation ≤ {s['violation']:.2g} of the peak on {rows_held}, KKT residual ≤ {s['optimality']:.2g}",
             ),
         ]
     if s["error_plain"] is not None:

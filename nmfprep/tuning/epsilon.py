@@ -10,6 +10,7 @@ import logging
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,10 @@ BISECTIONS = 2
 CLIFF = 1.2  # an error this far over the limit is a jump, whose place depends on the starts and the rows
 TRIAL_ROWS, TRIAL_STARTS, TRIAL_ITERATIONS, TRIAL_TOL = 2048, 3, 300, 1e-5
 COSTLY, NEGLIGIBLE = 2.0, 1e-4  # an error above this many times plain NMF's is warned of, unless it is tiny
+NOISE_BANDS, NOISE_LEAST = (
+    256,
+    16,
+)  # the most bands that the noise is measured on, and the fewest rows or bands
 FEW_COLUMNS = 1000  # a trial with no more is over sooner than it could be sent to a cluster
 
 log = logging.getLogger("nmfprep")
@@ -174,4 +179,22 @@ def _cost_warnings(error: float, baseline: float) -> list[str]:
         f"Even at ε = 0 the preprocessing raises the error from plain NMF's {100 * baseline:.3g}% to "
         f"{100 * error:.3g}%. On nearly exact data it leaves some columns with only noise, which the rescaling "
         "then magnifies. Try --alpha 0.99."
+    ]
+
+
+def noise_warnings(columns: Columns, epsilon: float) -> list[str]:
+    """Warn of an ε that the noise alone exceeds. The more rows there are, the further their noise reaches."""
+    lit = columns.peaks > 0
+    rows = columns.thinned(TRIAL_ROWS)[:, lit][:, :: 1 + lit.sum() // NOISE_BANDS]
+    if min(rows.shape) < NOISE_LEAST:
+        return []
+    # Most directions hold only noise, so the median one measures it.
+    noise = np.median(np.linalg.svd(rows, compute_uv=False)) / math.sqrt(max(rows.shape))
+    reach = NormalDist().inv_cdf(1 - 1 / columns.row_count) * noise / np.median(columns.peaks[lit])
+    if epsilon >= reach or reach < FIRST:
+        return []
+    return [
+        f"ε = {epsilon:g} is too small for the noise, which in {columns.row_count:,} rows reaches about "
+        f"{reach:.2g} of a band's peak. A few noisy rows then limit the preprocessing. Raise --epsilon, or leave "
+        "it at auto."
     ]

@@ -42,7 +42,7 @@ def test_a_matrix_agrees_with_memory(tmp_path, out):
     M = scene(40, 30).reshape(-1, 24)
     np.savetxt(tmp_path / "m.csv", M, fmt="%d", delimiter=",")
     assert_agrees_with_memory(out, run(tmp_path / "m.csv", out).summary, M)
-    assert load(out).U.dims == ("row", "material") and "abundances" not in load(out)
+    assert load(out).U.dims == ("row", "material") and load(out).abundances.dims == ("row", "material")
 
 
 def test_blocks_that_are_wholly_masked_come_back_as_nan(tmp_path, out, monkeypatch):

@@ -1,37 +1,75 @@
-"""The first pass: the columns' norms and peaks, the sample of rows, and the Gram sums."""
+"""The first pass: the columns' norms and peaks, the sample of rows, the Gram sums, and the outliers."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.core.columns import measure_columns
+from nmfprep.core.blocks import Block, Indices, LeftOut, in_order
+from nmfprep.core.columns import Columns, sample_share, sampled
 from nmfprep.options.method import Method
 from nmfprep.pipeline.run import Run, Stage
 from nmfprep.pipeline.stage_arrays import Record, StageGroup, save_gram
-from nmfprep.preprocessing.gram import measure_and_sum, sum_gram
+from nmfprep.pipeline.stages.outlier_stage import load_screen
+from nmfprep.preprocessing.gram import Gram, Sums, measure_and_sum, sum_block, sum_gram
 from nmfprep.preprocessing.subset import choose_subset, renumbered
+from nmfprep.tuning.outliers import Rare, Screen
+
+_NO_COLUMN = np.zeros(0, np.int64)
 
 
 def needs_gram(method: Method) -> bool:
     return method.algorithm == "pre-nmf" or method.rank == "auto"
 
 
+class _Screened(NamedTuple):
+    """The sums over some blocks' ordinary rows, and the rows that were not ordinary."""
+
+    sums: Sums
+    outliers: Indices
+    rare: Rare
+
+    def merge(self, other: "_Screened") -> "_Screened":
+        outliers = np.append(self.outliers, other.outliers)
+        return _Screened(self.sums.merge(other.sums), outliers, self.rare.merge(other.rare))
+
+
+def _screen_block(block: Block, screen: Screen, share: float, subset: Indices | None) -> _Screened:
+    is_outlier, rare = screen.judge(block, ~sampled(block.rows, share))
+    return _Screened(sum_block(block.where(~is_outlier), share, subset), block.rows[is_outlier], rare)
+
+
+def _first_pass(run: Run, subset: Indices | None) -> tuple[Columns, Gram, LeftOut, Block]:
+    """Also returns what is left out, and the rows outside the sample that may be rare materials."""
+    screen = run.load(load_screen, "outliers") if "outliers" in run.groups else None
+    if screen is None:
+        columns, gram = measure_and_sum(run.input, subset, allow_negative=run.allow_negative)
+        return columns, gram, LeftOut(), Block(columns.sample_rows[:0], columns.sample[:0])
+    matrix = run.input.without(LeftOut(columns=screen.noisy_bands))
+    found = matrix.reduce(
+        _screen_block, _Screened.merge, screen, sample_share(matrix.shape), subset, label="Gram sums"
+    )
+    left_out = LeftOut(np.sort(found.outliers), screen.noisy_bands)
+    return *found.sums.conclude(subset), left_out, in_order(found.rare.block)
+
+
 def _gram(run: Run, group: StageGroup) -> Record:
     if run.method.subset is None:
-        return save_gram(group, *measure_and_sum(run.input, None))
-    columns = measure_columns(run.input)  # The subset is chosen on the sample, so the sums have to wait.
+        return save_gram(group, *_first_pass(run, None))
+    # The subset is chosen on the sample, so its sums need a second pass.
+    columns, _, left_out, rare = _first_pass(run, _NO_COLUMN)
     subset = choose_subset(columns, renumbered(run.method, run.bands))
-    return save_gram(group, columns, sum_gram(run.input, columns, subset))
+    return save_gram(group, columns, sum_gram(run.input.without(left_out), columns, subset), left_out, rare)
 
 
 def _norms(run: Run, group: StageGroup) -> Record:
-    no_column = np.zeros(0, np.int64)
-    return save_gram(group, *measure_and_sum(run.input, no_column, allow_negative=run.allow_negative))
+    return save_gram(group, *_first_pass(run, _NO_COLUMN))
 
 
 GRAM = Stage(
     "gram",
     "summing the Gram matrix",
     revision=1,
-    built_on=("ingest",),
+    built_on=("ingest", "outliers"),
     settings=lambda run: run.options("subset", "subset_method"),
     compute=_gram,
 )
@@ -39,7 +77,7 @@ NORMS = Stage(
     "gram",
     "measuring the columns",
     revision=1,
-    built_on=("ingest",),
+    built_on=("ingest", "outliers"),
     settings=lambda run: None,
     compute=_norms,
 )

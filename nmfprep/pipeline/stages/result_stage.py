@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.core.blocks import Floats, add
+from nmfprep.core.blocks import Flags, Floats, Indices, LeftOut, add
 from nmfprep.factorization.left_factor import LeftFactor
 from nmfprep.pipeline.coordinates import write_coordinates
 from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
@@ -26,6 +26,7 @@ _DESCRIPTIONS = {
     "endmembers": "spectrum of each material, in the input's units",
     "brightness": "sum of the weights of the endmembers scaled to peak 1",
     "residual": "root mean square over the bands of the pixel less its mixture, in the input's units",
+    "outlier": "whether the pixel was kept from steering the spectra",
     "stability": "mean correlation of the material's map with its match in the other starts",
 }
 # What the result's attributes repeat from the records of the stages.
@@ -45,6 +46,7 @@ class _Maps:
     is_cube: bool
     left_factor: LeftFactor | None
     endmembers: Floats
+    left_out: LeftOut
 
 
 class _Layout:
@@ -80,7 +82,8 @@ def _write_result(run: StoredRun, group: Group) -> Record:
     ingested, spectra = run.ingested, run.checked.spectra
     endmembers = spectra.endmembers if spectra else run.groups["refine"].read("endmembers")
     layout = _Layout(group, ingested, len(endmembers))
-    layout.put("endmembers", endmembers)
+    left_out = LeftOut() if spectra else run.left_out
+    layout.put("endmembers", _bridged(endmembers, left_out.columns))
     layout.create_map("abundances", per_material=True)
     layout.create_map("brightness")
     layout.create_map("residual")
@@ -88,14 +91,17 @@ def _write_result(run: StoredRun, group: Group) -> Record:
     left_factor = None
     if not spectra:
         model = load_model(run.groups["postprocess"])
-        layout.put("V", model.V)
+        layout.put("V", _bridged(model.V, left_out.columns))
         layout.put("stability", run.groups["nmf"].read("stability")[model.order])
         layout.create_map("U", per_material=True)
+        layout.create_map("outlier", dtype=bool)
         left_factor = model.left_factor
+        record["outlier_pixels"] = len(left_out.rows)
+        record["noisy_bands"] = [run.bands[k] for k in left_out.columns]
         record |= _method_figures(run)
         record["empty_materials"] = np.flatnonzero(~model.V.any(axis=1)).tolist() or None
 
-    maps = _Maps(ingested.blocks, group, ingested.is_cube, left_factor, endmembers)
+    maps = _Maps(ingested.blocks, group, ingested.is_cube, left_factor, endmembers, left_out)
     parts = batches(ingested.windows, run.executor.slots)
     run.count_pass()
     misfit, energy, shares, unlit = reduce(add, run.executor.map(_write_blocks, parts, maps, label="maps"))
@@ -107,6 +113,12 @@ def _write_result(run: StoredRun, group: Group) -> Record:
         "transform": ingested.scene.transform,
     }
     return {name: value for name, value in record.items() if value is not None}
+
+
+def _bridged(spectra: Floats, noisy: Indices) -> Floats:
+    """A band of noise tells nothing of a material, so each spectrum is drawn straight across it."""
+    sound = np.delete(np.arange(spectra.shape[1]), noisy)
+    return np.array([np.interp(np.arange(len(row)), sound, row[sound]) for row in spectra])
 
 
 def _method_figures(run: StoredRun) -> Record:
@@ -122,11 +134,14 @@ def _write_blocks(windows: Sequence[Window], maps: _Maps) -> tuple[Any, ...]:
 
 
 def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int]:
-    """Returns the block's squared residual, its squared norm, its summed abundances and its unlit pixels."""
+    """Returns the squared residual and squared norm of the block's kept pixels, its summed abundances, and how
+    many of its pixels are unlit."""
     valid, values = maps.blocks.cleaned(window)
+    values = maps.left_out.zeroed(values)
+    outlier = maps.left_out.holds(positions(window, valid, maps.blocks.samples))
 
-    def write(name: str, rows: Floats) -> None:
-        image = np.full((*valid.shape, *rows.shape[1:]), np.nan)
+    def write(name: str, rows: np.ndarray, masked: float = np.nan) -> None:
+        image = np.full((*valid.shape, *rows.shape[1:]), masked, rows.dtype)
         image[valid] = rows
         if maps.is_cube:
             maps.group.write(name, window, image)
@@ -135,12 +150,20 @@ def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int
 
     if maps.left_factor is not None:
         write("U", maps.left_factor(values))
+        write("outlier", outlier, masked=False)
     abundances, brightness, misfit = unmix(values, maps.endmembers)
     write("abundances", abundances)
     write("brightness", brightness)
-    write("residual", np.sqrt(misfit / values.shape[1]))
-    energy = float(np.vdot(values, values))
-    return misfit.sum(), energy, np.nansum(abundances, axis=0), int((brightness == 0).sum())
+    write("residual", np.sqrt(misfit / (values.shape[1] - len(maps.left_out.columns))))
+    energy = np.einsum("ij,ij->i", values, values)
+    unlit = int((brightness == 0).sum())
+    return misfit[~outlier].sum(), energy[~outlier].sum(), np.nansum(abundances, axis=0), unlit
+
+
+def positions(window: Window, valid: Flags, samples: int) -> Indices:
+    """Those of a window's valid pixels."""
+    ys, xs = np.nonzero(valid)
+    return (ys + window[0].start) * samples + xs + window[1].start
 
 
 MAPS = Stage(

@@ -1,0 +1,31 @@
+"""Learning what is ordinary in the scene. The next stage's pass holds every row against it."""
+
+from dataclasses import fields
+
+from nmfprep.pipeline.run import Run, Stage
+from nmfprep.pipeline.stage_arrays import Record, StageGroup
+from nmfprep.tuning.outliers import Screen, learn_screen
+
+_FIELDS = [field.name for field in fields(Screen)]
+
+
+def _learn(run: Run, group: StageGroup) -> Record:
+    screen = learn_screen(run.glimpse().values)
+    if screen is not None:
+        for name in _FIELDS:
+            group.put(name, getattr(screen, name))
+    return {"screens": screen is not None}
+
+
+def load_screen(group: StageGroup) -> Screen | None:
+    return Screen(*map(group.read, _FIELDS)) if group.record["screens"] else None
+
+
+OUTLIERS = Stage(
+    "outliers",
+    "learning what is ordinary in the scene",
+    revision=1,
+    built_on=("ingest",),
+    settings=lambda run: None,
+    compute=_learn,
+)
