@@ -1,15 +1,16 @@
 """What the steps that cannot be cut into blocks will hold, so that a run that cannot fit never starts."""
 
-from pathlib import Path
+import math
+import os
 
 import psutil
 
+from nmfprep.core import cgroups
 from nmfprep.core.columns import sample_size
 from nmfprep.core.errors import InputError
 
 GRAM_COPIES = 4  # the running sum, one block's share, the pool's copy, and one in transit
 SAMPLE_COPIES = 4  # the sample, its preprocessed form, the pool of rows, and one in transit
-CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def size_text(size: float) -> str:
@@ -17,11 +18,14 @@ def size_text(size: float) -> str:
 
 
 def machine_memory() -> int:
-    """This machine's memory in bytes, or its container's limit."""
-    try:
-        return min(psutil.virtual_memory().total, int(CGROUP_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return psutil.virtual_memory().total
+    """This machine's memory in bytes, or less if a container or a batch job is limited to less."""
+    return min([psutil.virtual_memory().total, *cgroups.memory_limits()])
+
+
+def machine_cores() -> int:
+    """The cores that this process may run on, or fewer if its quota of CPU time would not keep them busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *map(math.ceil, cgroups.cpu_quotas())])
 
 
 def check_fit(shape: tuple[int, int], k: int, memory: int, holder: str) -> None:
