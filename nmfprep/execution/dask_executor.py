@@ -1,65 +1,69 @@
-"""Maps a function over items as plain Dask tasks. Dask schedules them, and redoes a lost worker's."""
+"""Maps a function over items as plain Dask tasks. Dask schedules them, and redoes a lost worker's.
 
-import pickle
+It leaves a task with a worker that is paused or frozen, however, so those are sent again from here.
+"""
+
+import asyncio
+import logging
 import re
+import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from concurrent.futures import wait as wait_for_any
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import dask
 from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
+from distributed.protocol.pickle import dumps
 
 import nmfprep
 from nmfprep.core.blocks import T
 from nmfprep.core.errors import ClusterError
-from nmfprep.execution.worker import run_task, unpack
+from nmfprep.execution.roster import RESUME, Patience, Wait, paused, silent, workers_of
+from nmfprep.execution.worker import Ticket, run_task, unpack
 
 TASKS_AHEAD = 4  # per worker thread: keeps workers busy, and bounds the results that wait for the driver
 POLL_SECONDS = 2.0
-RESUME = "Run the same command again to resume."
+PAUSED_SECONDS = 10.0  # A shorter pause is a worker that spills to disk, and it will go on.
 
-
-def workers_of(client: Client) -> dict[str, dict[str, Any]]:
-    """Every worker: by default the scheduler describes only the first few."""
-    return dict(client.scheduler_info(n_workers=-1).get("workers", {}))
+log = logging.getLogger("nmfprep")
+_configuring = threading.Lock()  # Dask's configuration is shared by all threads.
 
 
 class DaskExecutor:
-    def __init__(self, client: Client, patience: float) -> None:
-        """``patience`` is how many seconds the cluster may stay without any worker."""
-        self.client, self.patience = client, patience
-        self._count_workers()
+    def __init__(self, client: Client, patience: Patience, ticket: Ticket) -> None:
+        self.client, self.patience, self.ticket = client, patience, ticket
+        self._paused_since: dict[str, float] = {}
+        self.look_at_workers()
 
-    def _count_workers(self) -> int:
-        """How many can get on with a task. One that is paused for its memory only ends what it began."""
-        workers = workers_of(self.client).values()
-        self.slots = max(1, sum(worker["nthreads"] for worker in workers))
-        return sum(
-            worker["status"] == "running" or bool(worker["metrics"].get("task_counts", {}).get("executing"))
-            for worker in workers
-        )
+    def look_at_workers(self) -> None:
+        workers, now = workers_of(self.client), time.monotonic()
+        self._paused_since = {worker: self._paused_since.get(worker, now) for worker in paused(workers)}
+        self.silent = silent(workers)
+        self.stalled = {
+            worker for worker, since in self._paused_since.items() if now - since > PAUSED_SECONDS
+        }
+        self.able = set(workers) - self.silent - set(self._paused_since)
+        self.slots = max(1, sum(worker["nthreads"] for worker in workers.values()))
 
     def map(self, task: Callable[..., T], items: Sequence[Any], *shared: Any, label: str) -> Iterator[T]:
-        # The dashboard groups tasks by name, and a scheduler remembers every name for ever: so no numbers.
-        # It also keeps a small record of every group, so a map makes just one.
-        name, token = re.sub(r"[^a-z]+", "_", label.lower()).strip("_"), uuid.uuid4().hex
-        waiting: deque[Future] = deque()
+        tasks = _Tasks(self, label, (task, *shared))
         try:
-            self._count_workers()
-            # A task, not a scatter: the scheduler can make it again if its only holder dies.
-            common = self._submit((f"{name}-{token}", "shared"), unpack, (task, *shared))
+            self.look_at_workers()
+            tasks.send_shared()
             for index, item in enumerate(items):
-                waiting.append(self._submit((f"{name}-{token}", index), run_task, item, common))
-                if len(waiting) >= TASKS_AHEAD * self.slots:
-                    yield self._result(waiting)
-            while waiting:
-                yield self._result(waiting)
+                tasks.waiting.append(tasks.send(index, item))
+                if len(tasks.waiting) >= TASKS_AHEAD * self.slots:
+                    yield self._oldest_result(tasks)
+            while tasks.waiting:
+                yield self._oldest_result(tasks)
         except KilledWorker as error:
             raise ClusterError(
                 f"A task of '{label}' killed every worker that tried it, most likely by running out of "
@@ -78,32 +82,113 @@ class DaskExecutor:
                 f"The connection to the Dask scheduler was lost in '{label}'. {RESUME}"
             ) from error
         finally:
-            if waiting and self.client.status == "running":
-                with suppress(Exception):  # The cluster may be what failed.
-                    self.client.cancel([*waiting, common])
+            tasks.release()
 
-    def _submit(self, key: Any, function: Callable[..., Any], value: Any, *more: Future) -> Future:
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            return self.client.submit(function, nmfprep.__version__, pickle.dumps(value, 5), *more, key=key)
+    def _oldest_result(self, tasks: "_Tasks") -> Any:
+        """Computing and fetching may take any time. Only the wait without a worker is limited."""
+        wait = Wait(self.patience)
+        fetch = self._fetch(tasks.waiting[0].future)
+        try:
+            while not wait_for_any([fetch], POLL_SECONDS).done:
+                self.look_at_workers()
+                if not self.able:
+                    wait.go_on(
+                        "Every worker is paused" if self._paused_since else "The cluster has none left",
+                        f"For {self.patience.seconds:g} s the cluster has had no worker, or only ones that "
+                        f"are paused for lack of memory. {RESUME}",
+                    )
+                    continue
+                wait, oldest = Wait(self.patience), tasks.waiting[0]
+                tasks.move_stuck()
+                if tasks.waiting[0] is not oldest:
+                    fetch.cancel()
+                    fetch = self._fetch(tasks.waiting[0].future)
+        finally:
+            fetch.cancel()
+        result = fetch.result()
+        tasks.waiting.popleft()
+        return result.value
 
-    def _result(self, waiting: deque[Future]) -> Any:
-        """The oldest task's result. Waiting is bounded only while there is no worker to wait for."""
-        manned = time.monotonic()
-        while True:
+    def _fetch(self, future: Future) -> Any:
+        """Begin to fetch a result. ``Future.result(timeout)`` would drop a transfer that is under way."""
+
+        async def result() -> Any:
             try:
-                result = waiting[0].result(timeout=POLL_SECONDS)
-            except TimeoutError:
-                if waiting[0].status == "error":
-                    raise
-                if self.client.status != "running":  # A task sent while it reconnects is never answered.
-                    raise CommClosedError from None
-                if self._count_workers():
-                    manned = time.monotonic()
-                elif time.monotonic() - manned > self.patience:
-                    raise ClusterError(
-                        f"For {self.patience:g} s the cluster has had no worker, or only ones that are "
-                        f"paused for lack of memory. {RESUME}"
-                    ) from None
-            else:
-                waiting.popleft()
-                return result.value
+                return await future
+            except CancelledError as error:  # asyncio would take it for the cancellation of this fetch.
+                raise CommClosedError(str(error)) from error
+
+        return asyncio.run_coroutine_threadsafe(result(), self.client.loop.asyncio_loop)
+
+
+@dataclass(frozen=True)
+class _Sent:
+    index: int
+    item: Any
+    future: Future
+
+
+class _Tasks:
+    """The tasks of one map whose results have not been fetched."""
+
+    def __init__(self, executor: DaskExecutor, label: str, shared: tuple[Any, ...]) -> None:
+        self.executor, self.client, self.label, self.shared = executor, executor.client, label, shared
+        self.waiting: deque[_Sent] = deque()
+        self.commons: list[Future] = []
+        self.allowed: set[str] | None = None
+
+    def send_shared(self) -> None:
+        """Begin a group of tasks. Dask avoids a paused worker, but has to be kept away from a silent one."""
+        # The dashboard groups tasks by name, and a scheduler remembers every name for ever: so no numbers.
+        # It also keeps a small record of every group, so a map makes just one, unless its tasks are moved.
+        name = re.sub(r"[^a-z]+", "_", self.label.lower()).strip("_")
+        self.group = f"{name}-{uuid.uuid4().hex}"
+        self.avoided = self.executor.silent
+        self.allowed = self.executor.able if self.avoided and self.executor.able else None
+        # A task, not a scatter: the scheduler can make it again if its only holder dies.
+        self.commons.append(self._submit("shared", unpack, self.shared))
+
+    def send(self, index: int, item: Any) -> _Sent:
+        return _Sent(index, item, self._submit(index, run_task, item, self.commons[-1]))
+
+    def _submit(self, name: int | str, function: Callable[..., Any], value: Any, *more: Future) -> Future:
+        arguments = (self.executor.ticket, dumps(value), *more)
+        with _configuring, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return self.client.submit(function, *arguments, key=(self.group, name), workers=self.allowed)
+
+    def move_stuck(self) -> None:
+        """Send again what would otherwise wait for a paused or silent worker."""
+        if not (stuck := self._stuck()):
+            return
+        log.info("%s: moving %d task(s) from a worker that is paused or silent.", self.label, len(stuck))
+        self.send_shared()
+        for place, sent in enumerate(list(self.waiting)):
+            if sent.index in stuck:
+                self.waiting[place] = self.send(sent.index, sent.item)
+                sent.future.release()
+
+    def _stuck(self) -> set[int]:
+        executor = self.executor
+        newly_silent = executor.silent - self.avoided
+        if newly_silent or (self.allowed is not None and not self.allowed & executor.able):
+            # A task on a sound worker, too, may be waiting for the shared values from the silent one.
+            holders = self.client.who_has([sent.future for sent in self.waiting])
+            heard = {key for key, workers in holders.items() if set(workers) - executor.silent}
+            return {sent.index for sent in self.waiting if sent.future.key not in heard}
+        if not executor.stalled:
+            return set()
+        held = {
+            key
+            for worker, keys in self.client.processing().items()
+            if worker in executor.stalled
+            for key in keys
+        }
+        if any(common.key in held for common in self.commons[-1:]):
+            return {sent.index for sent in self.waiting if not sent.future.done()}
+        return {sent.index for sent in self.waiting if sent.future.key in held}
+
+    def release(self) -> None:
+        """The scheduler drops a task that nobody wants. A traceback could otherwise keep them wanted."""
+        for future in [*(sent.future for sent in self.waiting), *self.commons]:
+            with suppress(Exception):  # The cluster may be what failed.
+                future.release()

@@ -1,15 +1,16 @@
 """From the options to somewhere to run. Dask is imported only if it is used."""
 
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from nmfprep.core.blocks import Executor, Serial
-from nmfprep.core.budget import machine_memory, size_text
+from nmfprep.core.budget import machine_cores, machine_memory, size_text
 from nmfprep.core.errors import InputError
+from nmfprep.execution import cluster
 from nmfprep.execution.cluster_file import is_address, read_cluster_file
+from nmfprep.execution.worker import Probe, Ticket
 from nmfprep.formats.locations.urls import refuse_credentials
 from nmfprep.options.compute import Compute, memory_bytes
 
@@ -19,8 +20,6 @@ MIN_TASK_MEMORY = 64 * 10**6
 DEFAULT_WORKER_MEMORY = 10**9  # the least that a worker gets when their number is ours to choose
 # Beyond a few, a local worker is started only for this much data, as float64.
 FEW_WORKERS, BYTES_PER_WORKER = 4, 256 * 10**6
-
-Probe = Callable[[], str | None]  # run on each worker; returns a complaint, or None
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,8 @@ def local_plan(compute: Compute, data_bytes: int) -> tuple[int, int]:
     limit = compute.memory_limit and memory_bytes(compute.memory_limit)
     workers = compute.workers
     if workers is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         fitting = machine_memory() // (limit or DEFAULT_WORKER_MEMORY)
-        workers = max(1, min(cores, fitting, max(FEW_WORKERS, data_bytes // BYTES_PER_WORKER)))
+        workers = max(1, min(machine_cores(), fitting, max(FEW_WORKERS, data_bytes // BYTES_PER_WORKER)))
     return workers, limit or machine_memory() // max(1, workers)
 
 
@@ -70,24 +68,48 @@ def check_compute(compute: Compute, data_bytes: int) -> int | None:
 
 @contextmanager
 def open_resources(
-    compute: Compute, data_bytes: int, probe: Probe, *, dashboard: bool
+    compute: Compute, data_bytes: int, probe: Probe, *, dashboard: bool, client: Any = None
 ) -> Iterator[Resources]:
-    """Start or join a cluster, check it, and afterwards close only what was started."""
-    workers, limit = local_plan(compute, data_bytes)
-    if compute.cluster is None and workers == 0:
-        yield Resources(Serial(), task_memory(limit), "this process")
-        return
-    from nmfprep.execution import cluster
+    """Start or join a cluster, check it, and afterwards close only what was started.
 
-    opener: Any = (
-        cluster.local(workers, limit, dashboard)
-        if compute.cluster is None
-        else cluster.running(compute.cluster)
-        if is_address(compute.cluster)
-        else cluster.described(read_cluster_file(compute.cluster))
-    )
-    with opener as (client, patience):
-        yield cluster.checked(client, patience, probe)
+    ``client`` is the caller's own ``distributed.Client``, in place of the options. Workers that join late run
+    ``probe`` too, so what it looks for must stay until the end.
+    """
+    if client is None and compute.cluster is None and compute.workers == 0:
+        yield Resources(Serial(), task_memory(local_plan(compute, data_bytes)[1]), "this process")
+        return
+    with _opener(compute, data_bytes, dashboard, client) as (client, patience):
+        from distributed.protocol.pickle import dumps
+
+        from nmfprep.execution.admission import admit, demanding_a_worker
+        from nmfprep.execution.dask_executor import DaskExecutor
+
+        with demanding_a_worker(client):
+            ticket = Ticket(dumps(probe))
+            workers = admit(client, patience, ticket).values()
+            memory = min(task_memory(w["memory_limit"] or machine_memory(), w["nthreads"]) for w in workers)
+            count = "1 Dask worker" if len(workers) == 1 else f"{len(workers)} Dask workers"
+            has_dashboard = "dashboard" in client.scheduler_info().get("services", {})
+            yield Resources(
+                DaskExecutor(client, patience, ticket),
+                memory,
+                f"{count} at {client.scheduler.address}",
+                client.dashboard_link if has_dashboard else None,
+            )
+
+
+def _opener(compute: Compute, data_bytes: int, dashboard: bool, client: Any) -> AbstractContextManager[Any]:
+    if client is not None:
+        if compute != Compute():
+            raise InputError("workers and memory_limit size the local cluster. With a client, size it there.")
+        return cluster.borrowed(client)
+    if compute.cluster is None:
+        return cluster.local(*local_plan(compute, data_bytes), dashboard)
+    if is_address(compute.cluster):
+        return cluster.running(compute.cluster)
+    from nmfprep.execution.described_cluster import described
+
+    return described(read_cluster_file(compute.cluster))
 
 
 def in_process_if_small(compute: Compute, data_bytes: int) -> Compute:

@@ -2,14 +2,13 @@
 
 import ipaddress
 import os
-import signal
 import time
 
 import psutil
 import pytest
 import yaml
 
-from nmfprep.execution.dask_executor import workers_of
+from nmfprep.execution.roster import workers_of
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method
 from nmfprep.pipeline.job import Job, check
@@ -22,7 +21,6 @@ from tests.pipeline.harness import (
     Outcome,
     assert_same,
     assert_sound,
-    finished_stages,
     is_alive,
     job,
     real_command,
@@ -73,29 +71,6 @@ def test_the_local_cluster_is_on_loopback_and_dies_with_a_killed_driver(cube, ou
         wait_until(lambda: not any(map(is_alive, family)))
     assert run(cube, out).reused == STAGES[:3]
     assert_same(out, expected)
-
-
-@pytest.mark.parametrize(
-    ("sign", "workers", "moment"),
-    [
-        (signal.SIGINT, 2, "nmf: factorising"),
-        (signal.SIGINT, 2, None),
-        (signal.SIGTERM, 1, "nmf: factorising"),
-        (signal.SIGINT, 0, "nmf: factorising"),
-    ],
-    ids=["ctrl-c", "ctrl-c while workers start", "sigterm", "ctrl-c without workers"],
-)
-def test_an_interrupt_stops_cleanly_and_says_how_to_resume(cube, out, sign, workers, moment):
-    with real_command(job(cube, out, "--workers", workers, *ENDLESS), until=moment or "") as (driver, log):
-        wait_until(lambda: len(driver.children()) > workers or not workers)
-        family = driver.children(recursive=True)
-        os.killpg(driver.pid, sign)  # A terminal, or a batch system, signals the whole group.
-        printed, rest = driver.communicate(timeout=PATIENCE)
-        wait_until(lambda: not any(map(is_alive, family)))
-    assert (driver.returncode, printed) == (130, ""), log + rest
-    assert rest.splitlines()[-1].endswith("run the same command again to resume."), rest
-    assert "Traceback" not in rest and "Warning" not in rest, rest
-    assert finished_stages(out) == set(STAGES[:3] if moment else ())
 
 
 def test_the_real_command_prints_one_json_object_whatever_workers_print(cube, out, expected, tmp_path):

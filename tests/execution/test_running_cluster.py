@@ -11,7 +11,10 @@ from threadpoolctl import threadpool_info
 
 import nmfprep
 from nmfprep.core.errors import ClusterError
-from nmfprep.execution.dask_executor import DaskExecutor, workers_of
+from nmfprep.execution import cluster
+from nmfprep.execution.dask_executor import DaskExecutor
+from nmfprep.execution.roster import Patience, workers_of
+from nmfprep.execution.worker import Ticket
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method
 from nmfprep.pipeline import plan
@@ -36,6 +39,11 @@ from tests.pipeline.harness import (
 )
 
 IMPATIENT = {"distributed.comm.timeouts.connect": "3s"}
+
+
+@pytest.fixture(autouse=True)
+def one_timeout_of_patience(monkeypatch):
+    monkeypatch.setattr(cluster, "REMOTE_PATIENCE", 1)
 
 
 @pytest.fixture(scope="module")
@@ -129,11 +137,11 @@ def test_a_worker_of_another_version_that_joins_late_does_no_work(shared):
         __import__("nmfprep").__version__ = version
 
     with Client(shared.address) as client:
-        executor = DaskExecutor(client, patience=60)
+        executor = DaskExecutor(client, Patience(60), Ticket())
         assert list(executor.map(pow, range(40), 2, label="squares")) == [i**2 for i in range(40)]
         client.run(set_version, "0.0.1")
         try:
-            with pytest.raises(ClusterError, match=r"joined has nmfprep 0\.0\.1"):
+            with pytest.raises(ClusterError, match=r"joined during the run, has nmfprep 0\.0\.1"):
                 list(executor.map(pow, range(40), 2, label="squares"))
         finally:
             client.run(set_version, nmfprep.__version__)
