@@ -11,9 +11,9 @@ import yaml
 from nmfprep.execution.roster import workers_of
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method
+from nmfprep.pipeline.completion import complete
 from nmfprep.pipeline.job import Job, check
-from nmfprep.pipeline.run import open_run
-from nmfprep.pipeline.summary import complete
+from nmfprep.pipeline.stored_run import open_run
 from tests.pipeline.harness import (
     PATIENCE,
     SETTINGS,

@@ -18,9 +18,9 @@ from nmfprep.execution.worker import Ticket
 from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method
 from nmfprep.pipeline import plan
+from nmfprep.pipeline.completion import complete
 from nmfprep.pipeline.job import Job, check
-from nmfprep.pipeline.run import open_run
-from nmfprep.pipeline.summary import complete
+from nmfprep.pipeline.stored_run import open_run
 from tests.execution.servers import Servers
 from tests.pipeline.harness import (
     SETTINGS,
