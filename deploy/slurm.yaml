@@ -10,14 +10,14 @@ cluster_kwargs:
   processes: 8 # one thread for each worker
   memory: 32GiB
   walltime: "02:00:00"
-  # Workers retire before SLURM ends their job, and adaptive scaling replaces them.
-  worker_extra_args: [--lifetime, 110m, --lifetime-stagger, 4m]
+  # Workers retire before SLURM ends their job, which is then replaced. Their web pages stay on loopback.
+  worker_extra_args: [--lifetime, 110m, --lifetime-stagger, 4m, --dashboard-address, "127.0.0.1:0"]
   # A login node is shared: the scheduler takes only TLS connections, with keys made for this run.
   security: true
-  shared_temp_directory: .
+  shared_temp_directory: . # holds the keys until the run ends
   scheduler_options:
     dashboard_address: 127.0.0.1:0
 adapt_kwargs:
   minimum: 8
   maximum: 32
-wait_seconds: 3600 # for the first job to leave the queue
+wait_seconds: 3600 # how long the run may be without a worker, as while its jobs queue
