@@ -36,12 +36,12 @@ def open_job(cube, out, **compute):
     return open_run(check(Job(str(cube), str(out), method=Method(**SETTINGS), compute=Compute(**compute))))
 
 
-def test_workers_killed_during_the_qps_and_the_nmf_change_nothing(cube, out, expected):
+def test_workers_killed_during_the_qps_and_the_maps_change_nothing(cube, out, expected):
     with open_job(cube, out, workers=2) as opened:
         client, killed = opened.resources.executor.client, {}
 
         def strike(label, done, total):
-            if label in ("round 2: column QPs", "NMF: pass 1") and done == 1:
+            if label in ("round 2: column QPs", "maps") and done == 1:
                 pids = wait_until(lambda: client.run(os.getpid))
                 # First one that holds unread results; then all, so that only a restarted one can go on.
                 held = client.has_what()
