@@ -113,3 +113,18 @@ def points_text(points: Sequence[Sequence[float]]) -> str:
         for number, (line, sample, *place) in enumerate(points, 1)
     ]
     return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def same_crs(one: str | None, other: str | None) -> bool:
+    """Whether two WKT texts mean the same, or one is missing."""
+    if not one or not other or one == other:
+        return True
+    with gdal() as rasterio:
+        return bool(rasterio.CRS.from_wkt(one) == rasterio.CRS.from_wkt(other))
+
+
+def same_grid(one: Transform, other: Transform, shape: tuple[int, ...]) -> bool:
+    """Whether two transforms put the corners of an image of this shape in the same places."""
+    corners = np.array([[0, shape[1], 0], [0, 0, shape[0]], [1, 1, 1]])
+    apart = np.abs(np.subtract(one, other).reshape(2, 3) @ corners).max()
+    return bool(apart <= GRID_TOLERANCE * np.hypot(one[0], one[3]))

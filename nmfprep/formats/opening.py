@@ -1,4 +1,4 @@
-"""Opening any input. Each format's module, and so its library, is imported when that format is met."""
+"""Opening any input, and applying the options that do not depend on its format."""
 
 import math
 from collections.abc import Callable
@@ -16,17 +16,9 @@ from nmfprep.formats.cleaning.masks import with_mask
 from nmfprep.formats.cleaning.survey import asked_bands
 from nmfprep.formats.georeferencing import shifted
 from nmfprep.formats.listing import Candidate, find_inputs
-from nmfprep.formats.locations.files import (
-    ZARR_MARKERS,
-    File,
-    first_bytes,
-    is_file,
-    is_folder,
-    look_at,
-    reading_errors,
-)
-from nmfprep.formats.locations.urls import absolute, base_name, below, refuse_credentials
-from nmfprep.formats.readers.recognition import HEAD_BYTES, Format, recognise
+from nmfprep.formats.locations.files import reading_errors
+from nmfprep.formats.locations.urls import base_name
+from nmfprep.formats.readers.any_input import open_any
 from nmfprep.formats.source import Source, shape_text
 from nmfprep.options.reading import Reading
 
@@ -51,13 +43,23 @@ def with_options(source: Source, reading: Reading) -> Source:
     nodata = tuple(dict.fromkeys([*source.scene.nodata, *reading.fill_values()]))
     source = _calibrated(replace(source, scene=replace(source.scene, nodata=nodata)), reading)
     if reading.mask:
-        source = with_mask(source, _open(reading.mask, Reading(csv_header="no")))
+        source = with_mask(source, _open_mask(reading.mask))
     if reading.window:
         source = _windowed(source, reading.window_slices())
     asked_bands(source, reading)  # refuses an option that does not fit before a long ingest, not after
     (lines, samples, bands), (ty, tx, tb) = source.shape, source.tile
     tile = (min(ty, lines), min(tx, samples), min(tb, bands))
     return replace(source, tile=tile)
+
+
+def _open_mask(location: str) -> Source:
+    mask = _open(location, Reading(csv_header="no"))
+    if mask.scene.format not in ("PNG", "JPEG", "GIF", "BMP", "PNM", "WEBP", "GeoTIFF"):
+        return mask
+    from nmfprep.formats.readers.mask_picture import as_it_looks
+
+    with reading_errors(mask.files[0].location, "a mask"):
+        return as_it_looks(mask)
 
 
 def _calibrated(source: Source, reading: Reading) -> Source:
@@ -82,20 +84,7 @@ def _open_frame(location: str, reading: Reading, source: Source) -> Source:
 
 
 def _open(location: str, reading: Reading) -> Source:
-    refuse_credentials(location)
-    if not location:
-        raise InputError("No input was given.")
-    location = absolute(location)
-    with reading_errors(location, "a file"):
-        if is_folder(location):
-            source = _open_folder(location.rstrip("/"), reading)
-        else:
-            file = look_at(location)
-            if not file.size:
-                raise InputError(f"{base_name(location)} is empty.")
-            kind = recognise(location, first_bytes(file, HEAD_BYTES))
-            with reading_errors(location, kind):
-                source = _open_file(file, kind, reading)
+    source = open_any(location, reading)
     _check_size(source, base_name(location))
     return source
 
@@ -110,57 +99,6 @@ def _check_size(source: Source, name: str) -> None:
             f"{name} claims to be {size}. The limits are {MAX_PIXELS:,} pixels, "
             f"{MAX_BANDS:,} bands and {MAX_VALUES:,} values. Is its header right, and --band-axis?"
         )
-
-
-def _open_folder(location: str, reading: Reading) -> Source:
-    if any(is_file(below(location, marker)) for marker in ZARR_MARKERS):
-        from nmfprep.formats.readers.zarr_store import open_zarr
-
-        with reading_errors(location, "zarr"):
-            return open_zarr(location, reading)
-    from nmfprep.formats.readers.image_folder import open_images
-
-    return open_images(location)
-
-
-def _open_file(file: File, kind: Format, reading: Reading) -> Source:
-    match kind:
-        case Format.NPY | Format.NPZ:
-            from nmfprep.formats.readers.npy import open_npy, open_npz
-
-            return (open_npy if kind is Format.NPY else open_npz)(file, reading)
-        case Format.HDF5:
-            from nmfprep.formats.readers.hdf5 import open_hdf5
-
-            return open_hdf5(file, reading)
-        case Format.NETCDF3:
-            from nmfprep.formats.readers.netcdf3 import open_netcdf3
-
-            return open_netcdf3(file, reading)
-        case Format.MATLAB | Format.MATLAB_HDF5:
-            from nmfprep.formats.readers.matlab import open_matlab
-
-            return open_matlab(file, reading, is_hdf5=kind is Format.MATLAB_HDF5)
-        case Format.TABLE:
-            from nmfprep.formats.readers.table import open_table
-
-            return open_table(file, reading)
-        case Format.ENVI:
-            from nmfprep.formats.readers.envi import open_envi
-
-            source = open_envi(file)
-        case Format.SIDECAR:
-            from nmfprep.formats.readers.raster import open_by_header
-
-            source = open_by_header(file)
-        case Format.RASTER:
-            from nmfprep.formats.readers.raster import open_raster
-
-            source = open_raster(file)
-    if reading.variable is None and reading.band_axis is None:
-        return source
-    note = "--variable and --band-axis have no effect here: the file states its own layout."
-    return replace(source, scene=replace(source.scene, notes=(*source.scene.notes, note)))
 
 
 def _windowed(source: Source, window: list[slice]) -> Source:

@@ -92,12 +92,17 @@ class Source:
     def fingerprint(self) -> str:
         return fingerprint(self.files)
 
+    @property
+    def location(self) -> str:
+        """Where the values lie, for messages. An array in memory has only a name."""
+        return self.files[0].location if self.files else self.name
+
     def masked(self, kept: Callable[[slice, slice], Flags]) -> Self:
         """Add a mask: a picklable function of lines and samples of the file, true where a pixel stays."""
         before = self.mask
 
         def mask(ys: slice, xs: slice) -> Callable[[], Flags]:
-            load = partial(_load_mask, kept, ys, xs, self.files[0].location, self.scene.format)
+            load = partial(_load_mask, kept, ys, xs, self.location, self.scene.format)
             return partial(kept_by_both, before(ys, xs), load) if before else load
 
         return replace(self, mask=mask)
@@ -108,7 +113,7 @@ class Source:
             slice(start + part.indices(size)[0], start + part.indices(size)[1])
             for part, size, start in zip((ys, xs, bs), self.shape, (*self.origin, 0), strict=True)
         )
-        load = partial(_load, self.read, (ys, xs, bs), self.dtype, self.files[0].location, self.scene.format)
+        load = partial(_load, self.read, (ys, xs, bs), self.dtype, self.location, self.scene.format)
         if self.in_memory:
             load = partial(Raw, *load())
         return partial(_load_masked, load, self.mask(ys, xs)) if self.mask else load

@@ -40,6 +40,9 @@ UNMASKED = np.where(np.arange(BANDS) == EMPTY_BAND, NODATA, COUNTS).astype(np.in
 STORED = np.where(KEEP[..., None], UNMASKED, NODATA).astype(np.int16)
 REFLECTANCE = np.where(STORED == NODATA, np.nan, STORED * 1e-4)
 EXPECTED = np.delete(REFLECTANCE, EMPTY_BAND, axis=2)[KEEP]
+# EMIT's look-up table: the scene lies on its side in a map grid of 20 × 21 cells.
+LOOKUP = np.zeros((2, 20, 21), np.int32)
+LOOKUP[:, 4 : 4 + SAMPLES, 2 : 2 + LINES] = np.rot90(np.indices((LINES, SAMPLES)) + 1, axes=(1, 2))
 
 
 def read(location, **options):
@@ -130,7 +133,8 @@ def write_emit(path):
         bands["wavelengths"].units = "nm"
         location = file.createGroup("location")
         location.createVariable("lat", "f8", ("downtrack", "crosstrack"))[:] = 40
-        location.createVariable("glt_x", "i4", ("ortho_y", "ortho_x"))[:] = 1
+        for name, table in zip(("glt_y", "glt_x"), LOOKUP, strict=True):
+            location.createVariable(name, "i4", ("ortho_y", "ortho_x"), fill_value=0)[:] = table
     return path
 
 

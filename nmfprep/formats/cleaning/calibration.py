@@ -111,7 +111,8 @@ def _fitted(source: Source, frame: Source, role: str, dtype: np.dtype[Any]) -> t
         return read, "one value for each pixel and band"
     if frame.is_cube and frame.shape[2] == bands:
         if frame.shape[1] == samples:
-            return _Repeated(_mean(read, frame.shape, (0,))), f"the mean of its {frame.shape[0]} lines"
+            how = "one line" if frame.shape[0] == 1 else f"the mean of its {frame.shape[0]} lines"
+            return _Repeated(_mean(read, frame.shape, (0,))), how
         how = f"the mean spectrum of its {shape_text(frame.shape[:2])} pixels, as it is not as wide as the scene"
         return _Repeated(_mean(read, frame.shape, (0, 1))), how
     plane = frame.shape[:2] if frame.is_cube else frame.shape[::2]

@@ -1,6 +1,5 @@
 """The mask file: which pixels of a scene take part."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 from nmfprep.core.blocks import Flags
 from nmfprep.core.errors import InputError
 from nmfprep.formats.cleaning.gaps import Gaps
-from nmfprep.formats.georeferencing import GRID_TOLERANCE
+from nmfprep.formats.georeferencing import same_grid
 from nmfprep.formats.source import Raw, Source, kept_by_both, shape_text
 
 ALL = slice(None)
@@ -33,13 +32,9 @@ def with_mask(source: Source, mask: Source) -> Source:
             f"The mask {mask.name} is {shape_text(plane)}, but {source.name} is {shape_text(fitting[0])}. "
             "A mask covers the whole input, before any --window."
         )
-    if source.scene.transform and mask.scene.transform:
-        ours, theirs = np.reshape([source.scene.transform, mask.scene.transform], (2, 2, 3))
-        corners = np.array([[0, plane[1], 0], [0, 0, plane[0]], [1, 1, 1]])
-        if np.abs((ours - theirs) @ corners).max() > GRID_TOLERANCE * math.hypot(*ours[:, 0]):
-            raise InputError(
-                f"The mask {mask.name} is on another grid than {source.name}. Resample it first."
-            )
+    ours, theirs = source.scene.transform, mask.scene.transform
+    if ours and theirs and not same_grid(ours, theirs, plane):
+        raise InputError(f"The mask {mask.name} is on another grid than {source.name}. Resample it first.")
     rows_kept = None if source.is_cube else _window(mask, ALL, ALL)().reshape(rows, 1)
 
     def window(ys: slice, xs: slice) -> Callable[[], Flags]:

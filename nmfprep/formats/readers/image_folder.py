@@ -1,7 +1,6 @@
 """A folder of equal-sized images, each of which is one column of a matrix."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +9,9 @@ import numpy as np
 from PIL import Image, ImageMode
 
 from nmfprep.core.errors import InputError
-from nmfprep.formats.locations.files import files_under, open_file, reading_errors
+from nmfprep.formats.locations.files import File, open_file, reading_errors
 from nmfprep.formats.locations.urls import base_name, suffix
+from nmfprep.formats.readers.folder_names import natural
 from nmfprep.formats.readers.recognition import PICTURE_SUFFIXES
 from nmfprep.formats.source import Raw, Scene, Source, real_dtype, shape_text
 
@@ -42,18 +42,14 @@ def _is_grey(mode: str) -> bool:
     return mode.partition(";")[0] in _GREY_MODES
 
 
-def open_images(folder: str) -> Source:
+def open_images(folder: str, listed: Sequence[File]) -> Source:
     name = base_name(folder)
-    files = [
-        file
-        for file in files_under(folder)
-        if suffix(file.relative) in PICTURE_SUFFIXES and not re.search(r"(^|/)\.", file.relative)
-    ]
+    files = [file for file in listed if suffix(file.relative) in PICTURE_SUFFIXES]
     if len(files) < 2:
         raise InputError(
-            f"{name} is a folder, but neither a zarr store nor a set of images. Name a file in it."
+            f"{name} is a folder, but neither a zarr store nor a set of bands or images. Name a file in it."
         )
-    files.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.relative))
+    files.sort(key=lambda file: natural(file.relative))
     shapes, modes = [], set()
     for file in files:
         with _opened(file.location) as image:

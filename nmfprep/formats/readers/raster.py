@@ -1,6 +1,7 @@
 """GeoTIFF, and whatever else GDAL reads."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,23 +14,15 @@ from rasterio.enums import ColorInterp, MaskFlags
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import with_scaling, with_wavelengths
 from nmfprep.formats.georeferencing import gdal, of_dataset
-from nmfprep.formats.locations.files import (
-    File,
-    first_bytes,
-    look_at,
-    open_file,
-    size_text,
-)
+from nmfprep.formats.locations.files import File
 from nmfprep.formats.locations.gdal_access import companions, open_dataset
 from nmfprep.formats.locations.urls import base_name
-from nmfprep.formats.readers.recognition import HEAD_BYTES, raster_of
 from nmfprep.formats.readers.sidecars import with_sidecar
-from nmfprep.formats.readers.tiff import TIFF_SIGNATURES, missing_end
 from nmfprep.formats.source import Raw, Scene, Source, real_dtype
 
 
 @dataclass(frozen=True)
-class _Window:
+class RasterWindow:
     location: str
     indexes: tuple[int, ...]  # GDAL's numbers of the bands that hold data
     alphas: tuple[int, ...]
@@ -38,7 +31,7 @@ class _Window:
 
     def __call__(self, ys: slice, xs: slice, bs: slice) -> Raw:
         window = ((ys.start, ys.stop), (xs.start, xs.stop))
-        with _opened(self.location, self.files) as dataset:
+        with opened(self.location, self.files) as dataset:
             values = dataset.read(self.indexes[bs], window=window)
             masks = [dataset.read(alpha, window=window) for alpha in self.alphas]
             if self.has_mask:
@@ -47,68 +40,62 @@ class _Window:
 
 
 @contextmanager
-def _opened(location: str, files: Sequence[File] = ()) -> Iterator[Any]:
+def opened(location: str, files: Sequence[File] = ()) -> Iterator[Any]:
     with gdal(), open_dataset(location, files) as dataset:
         yield dataset
 
 
 def open_raster(file: File) -> Source:
-    return with_sidecar(_open(file))
-
-
-def open_by_header(header: File) -> Source:
-    return open_raster(look_at(str(raster_of(header.location, first_bytes(header, HEAD_BYTES)))))
-
-
-def _open(file: File) -> Source:
-    name = base_name(file.location)
-    _refuse_truncated(file)
-    with _opened(file.location) as dataset:
-        if dataset.subdatasets:  # GDAL would read the first page of a stack as though it were all
+    with opened(file.location) as dataset:
+        if dataset.subdatasets:  # GDAL would read the first as though it were all
             raise InputError(
-                f"{name} holds {len(dataset.subdatasets)} separate images. "
+                f"{base_name(file.location)} holds {len(dataset.subdatasets)} separate images. "
                 "Save them as the bands of one image, or as one file each in a folder."
             )
-        alphas = tuple(i for i, use in enumerate(dataset.colorinterp, 1) if use == ColorInterp.alpha)
-        indexes = tuple(i for i in dataset.indexes if i not in alphas)
-        types = {dtype.replace("complex_int16", "complex64") for dtype in dataset.dtypes}
-        if len(types) != 1:
-            raise InputError(f"{name} should have bands of one data type, but has {sorted(types)}.")
-        flags = dataset.mask_flag_enums[indexes[0] - 1]
-        has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
-        notes = [
-            f"Band {i - 1} is marked as alpha: it masks pixels where it is 0, and is not data."
-            for i in alphas
-        ]
-        if has_mask:
-            notes.append("Applied the file's own mask.")
-        crs, transform = of_dataset(dataset)
-        scene = Scene(
-            format=dataset.driver.replace("GTiff", "GeoTIFF"),
-            crs=crs,
-            transform=transform,
-            notes=tuple(notes),
-        )
-        scene = replace(scene, warnings=_alpha_warnings(dataset, alphas))
-        points, points_crs = dataset.gcps
-        if points and not transform:
-            places = tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
-            scene = replace(scene, control_points=places, crs=points_crs.to_wkt() if points_crs else None)
-            scene = scene.noting(f"The image is placed by {len(points)} ground control points.")
-        by_pixel = dataset.profile.get("interleave") != "band"
-        files = (file, *companions(file.location, dataset))
-        return Source(
-            name=Path(name).stem,
-            shape=(dataset.height, dataset.width, len(indexes)),
-            dtype=real_dtype(types.pop(), name),
-            tile=(*dataset.block_shapes[0], len(indexes) if by_pixel else 1),
-            is_cube=True,
-            scene=_bands(_values(scene, name, dataset, indexes), dataset, indexes),
-            files=files,
-            read=_Window(
-                file.location, indexes, alphas, has_mask, files if dataset.driver == "GTiff" else ()
-            ),
-        )
+        source = dataset_source(dataset, file, companions(file.location, dataset))
+    return with_sidecar(source)
+
+
+def dataset_source(dataset: Any, file: File, others: Sequence[File]) -> Source:
+    """The source of an open dataset. ``others`` are the files that GDAL reads beside ``file``."""
+    name, files = base_name(file.location), (file, *others)
+    alphas = tuple(i for i, use in enumerate(dataset.colorinterp, 1) if use == ColorInterp.alpha)
+    indexes = tuple(i for i in dataset.indexes if i not in alphas)
+    types = {dtype.replace("complex_int16", "complex64") for dtype in dataset.dtypes}
+    if len(types) != 1:
+        raise InputError(f"{name} should have bands of one data type, but has {sorted(types)}.")
+    flags = dataset.mask_flag_enums[indexes[0] - 1]
+    has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+    notes = [
+        f"Band {i - 1} is marked as alpha: it masks pixels where it is 0, and is not data." for i in alphas
+    ]
+    if has_mask:
+        notes.append("Applied the file's own mask.")
+    scene = _place(Scene(format=dataset.driver.replace("GTiff", "GeoTIFF"), notes=tuple(notes)), dataset)
+    scene = scene.warning(*_alpha_warnings(dataset, alphas))
+    by_pixel = dataset.profile.get("interleave") != "band"
+    return Source(
+        name=Path(name).stem,
+        shape=(dataset.height, dataset.width, len(indexes)),
+        dtype=real_dtype(types.pop(), name),
+        tile=(*dataset.block_shapes[0], len(indexes) if by_pixel else 1),
+        is_cube=True,
+        scene=_bands(_values(scene, name, dataset, indexes), dataset, indexes),
+        files=files,
+        read=RasterWindow(
+            file.location, indexes, alphas, has_mask, files if dataset.driver == "GTiff" else ()
+        ),
+    )
+
+
+def _place(scene: Scene, dataset: Any) -> Scene:
+    crs, transform = of_dataset(dataset)
+    points, points_crs = dataset.gcps
+    if transform or not points:
+        return replace(scene, crs=crs, transform=transform)
+    places = tuple((point.row, point.col, point.x, point.y, point.z or 0.0) for point in points)
+    scene = replace(scene, control_points=places, crs=points_crs.to_wkt() if points_crs else None)
+    return scene.noting(f"The image is placed by {len(points)} ground control points.")
 
 
 def _alpha_warnings(dataset: Any, alphas: tuple[int, ...]) -> tuple[str, ...]:
@@ -120,16 +107,6 @@ def _alpha_warnings(dataset: Any, alphas: tuple[int, ...]) -> tuple[str, ...]:
         for i in alphas
         if len(np.unique(dataset.read(i, window=middle))) > 2
     )
-
-
-def _refuse_truncated(file: File) -> None:
-    with open_file(file.location) as stream:
-        end = missing_end(stream) if stream.read(4) in TIFF_SIGNATURES else None
-    if end:
-        raise InputError(
-            f"{base_name(file.location)} holds {size_text(file.size)}, but describes at least "
-            f"{size_text(end)}. Is the copy complete?"
-        )
 
 
 def _values(scene: Scene, name: str, dataset: Any, indexes: tuple[int, ...]) -> Scene:
@@ -163,8 +140,17 @@ def _bands(scene: Scene, dataset: Any, indexes: tuple[int, ...]) -> Scene:
         imagery = [dataset.tags(i, ns="IMAGERY") for i in indexes]
         centres, widths = ([t.get(key, "") for t in imagery] for key in ("CENTRAL_WAVELENGTH_UM", "FWHM_UM"))
         scene = with_wavelengths(scene, len(indexes), centres, "um", widths)
+    elif len(indexes) == 1 and (centre := _camera_wavelength(dataset)):
+        scene = with_wavelengths(scene, 1, [centre], "nm")
     good = [band.get("bbl", "1") for band in tags] if any("bbl" in band for band in tags) else per_band("bbl")
     bad = tuple(band for band, flag in enumerate(good) if len(good) == len(indexes) and float(flag) == 0)
     descriptions = dataset.descriptions
     names = tuple(descriptions[i - 1] or "" for i in indexes)
     return replace(scene, bad_bands=bad, band_names=names if any(names) else None)
+
+
+def _camera_wavelength(dataset: Any) -> str | None:
+    """A drone's multispectral camera states each file's band in XMP, as an element or an attribute."""
+    xmp = " ".join(f"{key}={value}" for key, value in dataset.tags(ns="xml:XMP").items())
+    match = re.search(r"""CentralWavelength\s*(?:>|=\s*["'])\s*(?:<[^>]*>\s*)*([\d.]+)""", xmp)
+    return match[1] if match and float(match[1]) else None

@@ -4,9 +4,9 @@ import codecs
 import re
 from enum import StrEnum
 
-from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import first_bytes, is_file, look_at
-from nmfprep.formats.locations.urls import base_name, query, suffix, without_suffix
+from nmfprep.formats.locations.urls import query, suffix, without_suffix
+from nmfprep.formats.readers.foreign import refuse_foreign
 from nmfprep.formats.readers.tiff import TIFF_SIGNATURES
 
 
@@ -20,7 +20,11 @@ class Format(StrEnum):
     ENVI = "ENVI"
     SIDECAR = "the header of a raster"
     TABLE = "a table"
+    TIFF = "a TIFF"
     RASTER = "a raster"
+    FITS = "FITS"
+    MATRIX_MARKET = "Matrix Market"
+    UNKNOWN = "any format that nmfprep knows"
 
 
 HEAD_BYTES = 4096
@@ -32,7 +36,9 @@ SUFFIXES = {
     ".npz": Format.NPZ,
     ".mat": Format.MATLAB,
     ".hdr": Format.ENVI,
-    **dict.fromkeys((".h5", ".hdf5", ".he5", ".nc", ".nc4"), Format.HDF5),
+    **dict.fromkeys((".h5", ".hdf5", ".he5", ".nc", ".nc4", ".nxs", ".nx", ".hspy", ".h5ad"), Format.HDF5),
+    **dict.fromkeys((".fits", ".fts", ".fz"), Format.FITS),
+    ".mtx": Format.MATRIX_MARKET,
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".prn", ".dpt", ".xy", ".xye"), Format.TABLE),
     **dict.fromkeys((*PICTURE_SUFFIXES, ".jp2", ".vrt"), Format.RASTER),
 }
@@ -45,35 +51,40 @@ _SIGNATURES = {
     b"ENVI ASCII Plot File": Format.TABLE,
     b"CDF\x01": Format.NETCDF3,
     b"CDF\x02": Format.NETCDF3,
+    b"SIMPLE  =": Format.FITS,
+    b"%%MatrixMarket": Format.MATRIX_MARKET,
+    **dict.fromkeys(TIFF_SIGNATURES, Format.TIFF),
 }
-_UNSUPPORTED = {b"CDF\x05": "NetCDF in the CDF-5 layout", b"\x0e\x03\x13\x01": "HDF4"}
+_GZIPPED = (Format.FITS, Format.MATRIX_MARKET)  # the formats that are read from a .gz
 
 
 def recognise(location: str, head: bytes) -> Format:
-    """The format of the file that starts with ``head``."""
+    """The format of the file that starts with ``head``. One that is known and not read is refused."""
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
             return kind
     if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048)):  # after any user block
         return Format.MATLAB_HDF5 if suffix(location) == ".mat" else Format.HDF5
-    if head.startswith(TIFF_SIGNATURES):
-        return Format.RASTER
-    if layout := _UNSUPPORTED.get(head[:4]):
-        raise InputError(
-            f"{base_name(location)} is {layout}, which is not supported. Convert it to NetCDF-4."
-        )
     if suffix(location) == ".hdr":
         return Format.SIDECAR if raster_of(location, head) else Format.ENVI
-    if suffix(location) in SUFFIXES:
-        return SUFFIXES[suffix(location)]
-    if header := header_of(location):
+    if suffix(location) == ".gz" and (inner := SUFFIXES.get(suffix(without_suffix(location)))) in _GZIPPED:
+        return inner
+    if suffix(location) not in SUFFIXES and (header := header_of(location)):
         # ESRI's .bil has a .hdr too, in a language of its own that GDAL reads.
         return Format.RASTER if is_esri(first_bytes(look_at(header), HEAD_BYTES)) else Format.ENVI
-    is_text = b"\0" not in head or head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if suffix(location) != ".npz":
+        refuse_foreign(location, head)
+    if suffix(location) in SUFFIXES:
+        return SUFFIXES[suffix(location)]
     is_grid = head.lstrip().lower().startswith((b"ncols", b"nrows", b"north:"))  # ESRI's and GRASS's
-    if suffix(location) in (".dat", ".asc") and is_text and not is_grid:
+    if suffix(location) in (".dat", ".asc") and is_text(head) and not is_grid:
         return Format.TABLE
-    return Format.RASTER
+    return Format.UNKNOWN
+
+
+def is_text(head: bytes) -> bool:
+    is_utf16 = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return is_utf16 or not re.search(rb"[\x00-\x08\x0e-\x19]", head)
 
 
 def is_esri(head: bytes) -> bool:

@@ -1,0 +1,73 @@
+"""What the names of the files in a folder say about it. A name here is a path below that folder."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+
+from nmfprep.formats.readers.band_labels import Label, label_of
+
+BAND_SUFFIXES = (".tif", ".tiff", ".jp2")
+
+# The quality layers, angles and previews of Landsat, Sentinel-2, HLS, EnMAP, Planet and the like.
+_NO_BAND = re.compile(
+    r"(?<![a-z0-9])(b?qa\d*|qc|ql|qi|quality|msk|f?masks?|udm2?|scl|aot|wvp|cld|snw|clm|clouds?|tci|pvi|rgb|"
+    r"visual|preview|thumb(nail)?s?|browse|quicklook|overview|[sv][az]a)(?![a-z0-9])"
+)
+_DRONE = re.compile(r"(img_\d+_)(\d{1,2})")  # MicaSense: the capture, then the band
+_RESOLUTION = re.compile(r"(?<![a-z0-9])r?\d+m(?![a-z0-9])")
+_FRAME = re.compile(r"(whitedark|dark|black|white)(?:[_ -]?(?:ref(?:erence)?|current|frame|cal)(?![a-z])|$)")
+
+
+def ending_of(name: str) -> str:
+    """The extension, in lower case. It is quicker than `suffix`, which takes URLs too."""
+    stem, dot, ending = name.rpartition("/")[2].rpartition(".")
+    return (dot + ending).lower() if stem and ending else ""
+
+
+def stem_of(name: str) -> str:
+    return name[: len(name) - len(ending_of(name))].rpartition("/")[2]
+
+
+def natural(name: str) -> str:
+    """A key by which 9 comes before 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
+def is_hidden(name: str) -> bool:
+    return any(part.startswith((".", "~$", "__MACOSX")) for part in name.split("/"))
+
+
+def is_extra(name: str) -> bool:
+    """Whether a raster is a quality layer or a preview."""
+    return _NO_BAND.search(name.lower()) is not None
+
+
+def band_label(name: str) -> Label | None:
+    stem = stem_of(name)
+    if match := _DRONE.fullmatch(stem.lower()):
+        return Label(f"{match[1]}*", match[2], int(match[2]))
+    return label_of(stem)
+
+
+def band_families(names: Iterable[str]) -> list[list[str]]:
+    """The files whose names differ only in the band, the largest family first, each in band order."""
+    families = defaultdict(list)
+    for name in names:
+        if label := band_label(name):
+            families[name.rpartition("/")[0], _RESOLUTION.sub("", label.family)].append((label.order, name))
+    ordered = ([name for _, name in sorted(members)] for members in families.values())
+    return sorted(ordered, key=lambda family: (-len(family), family))
+
+
+def frame_role(name: str, cube: str) -> str | None:
+    """Which reference of the file ``cube`` a file is named as: dark, white, whitedark or none."""
+    stem, scene = stem_of(name).lower(), stem_of(cube).lower()
+    rest = stem.removeprefix(scene).removesuffix(scene).strip("_- ") if scene else stem
+    match = _FRAME.match(stem) or _FRAME.match(rest)
+    return match[1].replace("black", "dark") if match else None
+
+
+def tenx_matrix(names: Iterable[str]) -> str | None:
+    """The matrix of a 10x Genomics folder, if there is just one."""
+    found = [name for name in names if name.endswith(("matrix.mtx", "matrix.mtx.gz"))]
+    return found[0] if len(found) == 1 else None

@@ -1,0 +1,124 @@
+"""TIFF. A file of one page is a raster like any other. In a stack, each page is a band."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+
+from nmfprep.core.errors import InputError
+from nmfprep.formats.locations.files import File, open_file, size_text
+from nmfprep.formats.locations.gdal_access import companions
+from nmfprep.formats.locations.urls import base_name
+from nmfprep.formats.readers.container import Contents, Transposed
+from nmfprep.formats.readers.raster import dataset_source, open_raster, opened
+from nmfprep.formats.readers.sidecars import with_sidecar
+from nmfprep.formats.readers.stacking import stacked
+from nmfprep.formats.readers.tiff import tiff_layout
+from nmfprep.formats.readers.variables import Variable
+from nmfprep.formats.source import Source, shape_text
+from nmfprep.options.reading import Reading
+
+# How ImageJ and OME count the pages along each of their dimensions.
+_DIMENSION = re.compile(r'\b(channels|slices|frames|Size[CZT])="?(\d+)')
+
+
+@dataclass(frozen=True)
+class _Pages:
+    """Reads (pages, lines, samples)."""
+
+    files: tuple[File, ...]
+    offsets: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __call__(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        pages, ys, xs = index
+        values = np.empty([part.stop - part.start for part in index], self.dtype)
+        with opened(self.files[0].location, self.files) as first:
+            for plane, offset in zip(values, self.offsets[pages], strict=True):
+                with _page(first, offset) as page:
+                    plane[...] = page.read(1, window=((ys.start, ys.stop), (xs.start, xs.stop)))
+        return values
+
+
+@contextmanager
+def _page(first: Any, offset: int) -> Iterator[Any]:
+    with rasterio.open(f"GTIFF_DIR:off:{offset}:{first.name}") as page:
+        yield page
+
+
+def open_tiff(file: File, reading: Reading) -> Source:
+    name = base_name(file.location)
+    with open_file(file.location) as stream:
+        missing_end, offsets = tiff_layout(stream)
+    if missing_end:
+        raise InputError(
+            f"{name} holds {size_text(file.size)}, but describes at least {size_text(missing_end)}. "
+            "Is the copy complete?"
+        )
+    if len(offsets) < 2:
+        return open_raster(file)
+    pages, descriptions = {}, {}
+    with opened(file.location) as first:
+        others = companions(file.location, first)
+        whole = dataset_source(first, file, others)  # GDAL applies a world file to this alone
+        for offset in offsets:
+            with _page(first, offset) as page:
+                pages[offset] = dataset_source(page, file, others)
+                descriptions[offset] = page.tags().get("TIFFTAG_IMAGEDESCRIPTION", "")
+    offsets, notes = _bands(name, pages, descriptions[offsets[0]])
+    stack = stacked([whole if offset == next(iter(pages)) else pages[offset] for offset in offsets])
+    names = _names([descriptions[offset] for offset in offsets])
+    scene = replace(stack.scene, format="TIFF stack", band_names=stack.scene.band_names or names).noting(
+        *notes
+    )
+    read = _Pages(stack.files, tuple(offsets), stack.dtype)
+    lines, samples, count = stack.shape
+    if reading.band_axis not in (None, 0, -3):
+        # An array of (y, x, band) that was saved as it lay has a page for each line.
+        array = Variable("", (count, lines, samples), stack.dtype, read, (1, lines, samples))
+        return Contents(file.location, scene.format, stack.files, []).open(array, reading.band_axis, *notes)
+    if reading.band_axis is None and count == lines != samples and '"shape"' in descriptions[offsets[0]]:
+        raise InputError(
+            f"{name} is an array of {shape_text((count, lines, samples))} and does not say which axis holds "
+            f"the bands. Give --band-axis 0 ({count} bands) or --band-axis 2 ({samples} bands)."
+        )
+    scene = scene.noting(f"Took its {count} pages for the bands. If they are lines, give --band-axis 2.")
+    return with_sidecar(replace(stack, scene=scene, read=Transposed(read, (1, 2, 0), 3)))
+
+
+def _bands(name: str, pages: dict[int, Source], description: str) -> tuple[list[int], list[str]]:
+    """The pages that are bands, and a note on any that is not."""
+    (shape, count), *_ = (shapes := Counter(page.shape for page in pages.values())).most_common()
+    odd = [other for other in shapes if other != shape]
+    has_preview = len(pages) - count == 1 and count > 1 and odd[0][0] * odd[0][1] <= shape[0] * shape[1]
+    if shape[2] != 1 or (odd and not has_preview):
+        listing = ", ".join(f"{times} of {shape_text(size)}" for size, times in shapes.items())
+        raise InputError(
+            f"{name} holds {len(pages)} separate images ({listing}). The pages of a cube have one size and "
+            "one band each. Save the image that you want as a file of its own."
+        )
+    dimensions = {key: int(size) for key, size in _DIMENSION.findall(description) if int(size) > 1}
+    if len(dimensions) > 1:
+        listing = " × ".join(f"{size} {key}" for key, size in dimensions.items())
+        raise InputError(f"{name} is a hyperstack of {listing}. Save the bands of one slice and one frame.")
+    notes = [f"Left out a page of {shape_text(other)}, which looks like a preview." for other in odd]
+    return [offset for offset, page in pages.items() if page.shape == shape], notes
+
+
+def _names(descriptions: list[str]) -> tuple[str, ...] | None:
+    """The channels of OME-TIFF, or each page's own description."""
+    channels = re.findall(r"<(?:\w+:)?Channel\b[^>]*>", descriptions[0])
+    for key, unit in (("EmissionWavelength", " nm"), ("Name", "")):
+        found = [
+            match[1] + unit for channel in channels if (match := re.search(rf'\b{key}="(.*?)"', channel))
+        ]
+        if len(found) == len(descriptions):
+            return tuple(found)
+    is_own = len(set(descriptions)) == len(descriptions) and all(0 < len(text) < 100 for text in descriptions)
+    return tuple(descriptions) if is_own else None
