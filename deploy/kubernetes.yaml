@@ -50,7 +50,9 @@ spec:
         - name: worker
           image: nmfprep:0.1.0
           # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
-          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 4GB]
+          args:
+            [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 4GB,
+             --dashboard-address, "127.0.0.1:0"]
           securityContext: *container-security
           resources:
             requests: {cpu: "1", memory: 4Gi}
@@ -60,6 +62,17 @@ spec:
       volumes:
         - name: data
           persistentVolumeClaim: {claimName: nmfprep-data}
+---
+# Workers on several nodes write to one store, so the storage class must allow that, as NFS and CephFS do.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: nmfprep-data
+spec:
+  accessModes: [ReadWriteMany]
+  # storageClassName: one that offers ReadWriteMany, if the default does not
+  resources:
+    requests: {storage: 500Gi}
 ---
 # Whoever reaches the scheduler can run code on every worker.
 apiVersion: networking.k8s.io/v1

@@ -60,7 +60,7 @@ def test_the_dockerfile_passes_hadolint_and_copies_only_what_the_build_can_see()
 def test_the_kubernetes_file_follows_the_operators_and_the_apis_schemas():
     import kubernetes_validate
 
-    cluster, policy = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
+    cluster, claim, policy = yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())
     path = "operator/deployment/helm/dask-kubernetes-operator/crds/daskcluster.yaml"
     definition = yaml.load(shipped("dask_kubernetes", path), yaml.CSafeLoader)["spec"]
     (version,) = definition["versions"]
@@ -71,7 +71,11 @@ def test_the_kubernetes_file_follows_the_operators_and_the_apis_schemas():
     cluster["spec"]["worker"]["spec"]["containers"][0]["imgae"] = "misspelt"
     with pytest.raises(jsonschema.ValidationError, match="imgae"):
         validator.validate(cluster["spec"])
-    kubernetes_validate.validate(policy, kubernetes_validate.utils.latest_version(), strict=True)
+    for document in (claim, policy):
+        kubernetes_validate.validate(document, kubernetes_validate.utils.latest_version(), strict=True)
+    (volume,) = cluster["spec"]["worker"]["spec"]["volumes"]
+    assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+    assert claim["spec"]["accessModes"] == ["ReadWriteMany"]
 
 
 def test_the_slurm_file_makes_a_job_of_single_threaded_workers_over_tls(tmp_path, monkeypatch):
@@ -91,4 +95,5 @@ def test_the_slurm_file_makes_a_job_of_single_threaded_workers_over_tls(tmp_path
     words = shlex.split(script.strip().splitlines()[-1])
     given = dict(itertools.pairwise(words))
     assert (given["--nthreads"], given["--nworkers"], given["--memory-limit"]) == ("1", "8", "4.00GiB")
+    assert given["--dashboard-address"] == "127.0.0.1:0"
     assert given["--protocol"].startswith("tls") and "--tls-key" in given
