@@ -1,6 +1,7 @@
 """The jobs of a dask-jobqueue cluster. Left alone, it opens ports on every interface, leaves its keys behind,
 only logs a refused job, and never notices that a job is gone."""
 
+import contextvars
 import logging
 import math
 import os
@@ -85,6 +86,7 @@ class Jobs:
 
     def __init__(self) -> None:
         self._submitted: dict[str, Any] = {}  # by job number, until they are closed
+        self._submitting = 0
         self._refusal: str | None = None
         self._reason: str | None = None
         self._failures: list[str] = []
@@ -95,6 +97,7 @@ class Jobs:
 
         class RecordedJob(job_class):
             async def start(self) -> None:
+                jobs._submitting += 1
                 try:
                     await super().start()
                 except (RuntimeError, OSError, ValueError) as error:
@@ -102,10 +105,14 @@ class Jobs:
                     self.status = Status.running  # Dask cannot close a cluster with a job that never started.
                 else:
                     jobs._submitted[self.job_id], jobs._refusal = self, None
+                finally:
+                    jobs._submitting -= 1
 
             async def close(self) -> None:
                 await super().close()
-                jobs._submitted.pop(self.job_id, None)
+                if self.job_id:
+                    jobs._refusal = None  # Under a limit on the number of jobs, there is now room for one.
+                    jobs._submitted.pop(self.job_id, None)
 
         RecordedJob.__name__ = job_class.__name__
         return RecordedJob
@@ -119,7 +126,7 @@ class Jobs:
         self._refusal = refusal
 
     def reason(self) -> str | None:
-        if self._refusal and not self._submitted:
+        if self._refusal and not self._submitted and not self._submitting:
             raise ClusterError(self._refusal)
         if len(self._failures) >= MAX_FAILED_JOBS:
             raise ClusterError(
@@ -139,7 +146,8 @@ class Jobs:
     @contextmanager
     def tended(self, cluster: Any) -> Iterator[None]:
         if cluster.job_cls.submit_command == "sbatch":
-            threading.Thread(target=self._tend, args=[cluster], name="SLURM jobs", daemon=True).start()
+            context = contextvars.copy_context()  # So that what it logs belongs to this run.
+            threading.Thread(target=context.run, args=[self._tend, cluster], daemon=True).start()
         try:
             yield
         finally:
@@ -163,14 +171,17 @@ class Jobs:
             self._failures.clear()
         absent = {job.job_id: name for name, job in jobs.items() if job.job_id and name not in working}
         states = slurm.job_states(list(absent))
-        self._reason = slurm.describe(states) or self._reason
+        if self._stop.is_set():  # We have cancelled them ourselves.
+            return
+        self._reason = slurm.describe(states) or None
         ended = [name for name, job in jobs.items() if resubmit and not job.job_id]
         for number, state in states.items():
             if state.has_ended:
+                log.info("SLURM job %s has ended (%s). Submitting another.", number, state.name)
                 ended.append(absent[number])
                 if absent[number] not in joined and not state.was_stopped:
                     self._failures.append(f"{number} ({state.name})")
-        if ended and not self._stop.is_set():
+        if ended:
             cluster.sync(_replace, cluster, ended)
 
 
