@@ -27,13 +27,13 @@ def _timeouts(count: int) -> float:
 
 
 @contextmanager
-def connection(target: Any, **options: Any) -> Iterator["Client"]:
+def connection(target: Any) -> Iterator["Client"]:
     """A client of our own, which never becomes the default of the user's Dask collections."""
     import dask
     from distributed import Client
 
     with dask.config.set(NO_MESSAGE_LOG):
-        client = Client(target, set_as_default=False, **options)
+        client = Client(target, set_as_default=False)
     try:
         yield client
     finally:
@@ -47,8 +47,7 @@ def local(workers: int, memory_limit: int, dashboard: bool) -> Opened:
     with starting(workers, memory_limit, dashboard) as host:
         import distributed  # noqa: F401  (while the host does the same)
 
-        # Results come straight from the workers, which saves the scheduler a copy of each.
-        with connection(host.address(), direct_to_workers=True) as client:
+        with connection(host.address()) as client:
             yield client, Patience(_timeouts(LOCAL_PATIENCE))
 
 
