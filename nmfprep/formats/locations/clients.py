@@ -35,6 +35,9 @@ def _plain(url: str) -> Client:
 
 
 def _chained(url: str) -> Client:
+    for link in url.split("::")[:-1]:
+        if link.partition("://")[2] and not is_chain(link):
+            raise ValueError("in a chain of file systems, a name cannot hold ::")
     # Opening an archive already reads from it.
     system, path = wait(retried(url, partial(asyncio.to_thread, fsspec.url_to_fs, url)))
     system.invalidate_cache()

@@ -36,12 +36,6 @@ class File(NamedTuple):
     change: str = ""  # changes even under `cp -p`: ctime and inode, or the ETag; empty if a server gives none
 
 
-def filesystem(location: str) -> tuple[Any, str]:
-    """The fsspec file system of a location, and the path in it."""
-    place = client(location if is_remote(location) else f"file://{local_path(location)}")
-    return place.system, place.path
-
-
 @contextmanager
 def reading_errors(location: str, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into a refusal, and leave outages retriable."""
@@ -65,7 +59,7 @@ def reading_errors(location: str, kind: str) -> Iterator[None]:
         raise InputError(f"{base_name(location)} cannot be read as {kind}: {cause}.") from error
 
 
-def open_file(location: str, **_: Any) -> IO[bytes]:
+def open_file(location: str) -> IO[bytes]:
     """A stream to use in a ``with`` statement, which lets no library hide a failed request."""
     if (path := local_path(location)) is not None:
         return Path(path).open("rb")

@@ -17,7 +17,7 @@ from nmfprep.formats.locations.remote import (
     together,
 )
 
-DELETES_AT_ONCE = 1000  # the most that one request may name
+DELETES_AT_ONCE = LISTED_AT_ONCE = 1000  # the most that S3 allows in one request
 _LAST_CHARACTER = "\U0010fffd"  # Keys are listed in order, so a listing can jump over a folder.
 
 
@@ -55,6 +55,7 @@ class S3Client(Client):
     ) -> AsyncIterator[tuple[dict[str, Info], list[str]]]:
         """The files and folders of each page of a listing. A fault repeats one page, not all."""
         prefix = f"{self._key(key)}/".removeprefix("/")
+        arguments.setdefault("MaxKeys", LISTED_AT_ONCE)
         resume: dict[str, str] = {}
         while True:
             try:

@@ -15,7 +15,7 @@ _USER_INFO = re.compile(r"://[^/@:]*:(?!\d+/)[^@]*@|https?://[^/@]+@", re.IGNORE
 _SIGNED_QUERY = re.compile(
     r"[?&](?:sig|[^=&]*(?:signature|credential|token|secret|passw|key|auth)[^=&]*)=", re.IGNORECASE
 )
-_ARCHIVE = re.compile(r"(zip|tar|libarchive)://")
+_ARCHIVE = re.compile(r"(zip|tar|libarchive|dir|reference)://")  # file systems that lie in another one
 
 
 def is_url(location: str) -> bool:
@@ -28,7 +28,7 @@ def is_web(location: str) -> bool:
 
 def is_chain(location: str) -> bool:
     """Whether :: joins two file systems, as in simplecache::s3://a/b or zip://b::s3://a/c.zip."""
-    return is_url(location) and ("::" in location.partition("://")[0] or bool(_ARCHIVE.match(location)))
+    return is_url(location) and bool(re.match(r"\w+(://)?::", location) or _ARCHIVE.match(location))
 
 
 def local_path(location: str) -> str | None:

@@ -43,7 +43,8 @@ class BinaryArray:
                 place = (
                     slice(p.start - i.start, p.stop - i.start) for p, i in zip(piece, index, strict=True)
                 )
-                target = result[(*place, ...)]
+                view: tuple[Any, ...] = (*place, ...)  # The dots make it a view even of a scalar.
+                target = result[view]
                 target[...] = np.ndarray(target.shape, self.dtype, buffer, strides=self._strides)
         return result
 

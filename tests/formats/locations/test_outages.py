@@ -1,0 +1,123 @@
+"""A passing fault is retried. One that lasts is an error, but never the input's."""
+
+import errno
+import os
+from collections import Counter
+from itertools import count, cycle
+
+import numpy as np
+import pytest
+
+from nmfprep.core.errors import InputError, NmfprepError
+from nmfprep.formats.locations import retries
+from nmfprep.formats.locations.files import files_under, is_file, is_folder
+from nmfprep.formats.opening import find_inputs
+from nmfprep.store.folder import open_folder
+from tests.formats.locations.cubes import values
+from tests.formats.locations.servers import FAULTS
+from tests.pipeline.harness import command
+
+KINDS = ["strips.tif", "tiles.tif", "bil.hdr", "plain.npy", "chunks.h5", "classic.nc", "shards.zarr"]
+WINDOW = {"window": "0:32,0:256"}
+
+
+def failing(fault, times, when=lambda method, path: True):
+    """The first few requests of each kind for a file fail."""
+    seen = Counter()
+
+    def decide(method, path):
+        seen[method, path] += 1
+        return fault if when(method, path) and seen[method, path] <= times else None
+
+    return decide
+
+
+def assert_outage(action):
+    with pytest.raises(NmfprepError, match="could not be reached in") as failure:
+        action()
+    assert type(failure.value) is NmfprepError
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_format_outlasts_faults_of_every_kind(web, noise, name):
+    faults, seen = cycle([500, 503, "half", "reset", 429]), Counter()
+
+    def fault(method, path):
+        seen[method, path] += 1
+        return next(faults) if seen[method, path] % 2 and seen[method, path] < 16 else None
+
+    web.fault = fault
+    np.testing.assert_array_equal(values(f"{web.url}/cubes/{name}", **WINDOW), noise[:32])
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("place", ["web", "s3"])
+def test_six_faults_in_a_row_pass(web, noise, monkeypatch, place, fault):
+    if fault == "silence":
+        monkeypatch.setattr(retries, "SILENCE_SECONDS", 0.5)
+        monkeypatch.setattr(retries, "ATTEMPTS", 100)  # A busy machine is silent too.
+    start = "s3:/" if place == "s3" else web.url
+    web.fault = failing(fault, 1 if fault == "silence" else 6, lambda _, path: path.endswith("tiles.tif"))
+    np.testing.assert_array_equal(values(f"{start}/cubes/tiles.tif", **WINDOW), noise[:32])
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_an_outage_at_any_moment_is_not_blamed_on_the_input(web, monkeypatch, name):
+    monkeypatch.setattr(retries, "ATTEMPTS", 2)
+    location = f"{web.url}/cubes/{name}"
+    values(location, **WINDOW)
+    # Every read, and some of the many questions about files that are not there.
+    moments = [i for i, request in enumerate(web.log) if request.method == "GET" or i % 8 == 0]
+    for moment in moments:
+        turns = count()
+        web.fault = lambda *_, turns=turns, moment=moment: 503 if next(turns) >= moment else None
+        assert_outage(lambda: values(location, **WINDOW))
+
+
+@pytest.mark.parametrize(
+    ("name", "failed"), [("bil.hdr", "HEAD /cubes/bil.img"), ("tiles.tif", "HEAD /cubes/tiles.tif.aux.xml")]
+)
+def test_a_file_that_cannot_be_asked_for_is_not_taken_for_absent(web, monkeypatch, name, failed):
+    monkeypatch.setattr(retries, "ATTEMPTS", 2)
+    web.fault = lambda method, path: 503 if f"{method} {path}" == failed else None
+    command("inspect", f"s3://cubes/{name}").assert_refused("could not be reached in 2 attempts", 1)
+
+
+def test_a_lasting_answer_is_not_asked_for_again(web):
+    web.fault = lambda *_: 400
+    with pytest.raises(InputError, match="400"):
+        values(f"{web.url}/cubes/plain.npy")
+    assert len(web.log) < retries.ATTEMPTS
+
+
+def test_listings_and_a_store_s_requests_are_retried(bucket, monkeypatch):
+    server, _ = bucket
+    folder = open_folder("s3://places/inbox")
+    for fault in (503, "half"):
+        server.fault = failing(fault, 2)
+        for name in ("a.npy", "b/c.npy", "b/d.npy"):
+            folder.write(name, b"cube")
+        folder.remove("b")
+        assert [entry.relative for entry in find_inputs("s3://places/inbox")] == ["a.npy"]
+        assert (folder.names(), folder.read("a.npy")) == (["a.npy"], b"cube")
+    monkeypatch.setattr(retries, "ATTEMPTS", 2)
+    server.fault = lambda *_: 500
+    for ask in (find_inputs, is_file, is_folder):
+        assert_outage(lambda ask=ask: ask("s3://places/inbox"))
+
+
+def test_a_lock_whose_answer_was_lost_is_still_ours(bucket):
+    bucket[0].fault = failing("lost", 1)
+    folder = open_folder("s3://places/store")
+    folder.write(".lock", b"ours", mode="create")
+    with pytest.raises(FileExistsError):
+        folder.write(".lock", b"theirs", mode="create")
+
+
+def test_a_failing_disk_is_not_an_empty_folder(tmp_path, monkeypatch):
+    def scandir(path):
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Stale"):
+        patch.setattr(os, "scandir", scandir)
+        files_under(str(tmp_path))
