@@ -1,12 +1,38 @@
 """The result's coordinates: what its materials, rows and bands are called, and where its pixels lie."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nmfprep.formats.georeferencing import Transform, points_text
+from nmfprep.formats.source import Scene
 from nmfprep.pipeline.ingest import Ingested
 from nmfprep.store.group import Group
+
+
+class Coordinate(NamedTuple):
+    """In the form that xarray takes."""
+
+    dims: tuple[str, ...]
+    values: NDArray[Any]
+    attributes: dict[str, str]
+
+
+def scene_coordinates(
+    scene: Scene, shape: Sequence[int], bands: Sequence[int], is_cube: bool
+) -> dict[str, Coordinate]:
+    """The coordinates of an input of this shape, of which these bands are used."""
+    band, used = "band" if is_cube else "column", np.asarray(bands)
+    coordinates = {band: Coordinate((band,), used, {"long_name": "index in the input, from 0"})}
+    units = {"units": scene.wavelength_units} if scene.wavelength_units else {}
+    for name, values in (("wavelength", scene.wavelengths), ("fwhm", scene.fwhm)):
+        if values is not None:
+            coordinates[name] = Coordinate((band,), np.asarray(values, float)[used], units)
+    if labels := scene.band_names if is_cube else scene.column_names or scene.band_names:
+        coordinates |= _names(band, [labels[index] for index in used])
+    return coordinates | (_place(scene, shape) if is_cube else _names("row", scene.row_names))
 
 
 def write_coordinates(
@@ -16,50 +42,46 @@ def write_coordinates(
 
     ``band`` is the name of the band dimension, and ``names`` are those of the materials.
     """
-    scene, bands = ingested.scene, np.asarray(ingested.cleaning.bands)
-    group.put("material", np.arange(rank), dims=("material",))
-    group.put(band, bands, dims=(band,), attributes={"long_name": "index in the input, from 0"})
-    coordinates = {}
-    units = {"units": scene.wavelength_units} if scene.wavelength_units else {}
-    for name, values in (("wavelength", scene.wavelengths), ("fwhm", scene.fwhm)):
-        if values is not None:
-            group.put(name, np.asarray(values, float)[bands], dims=(band,), attributes=units)
-            coordinates[name] = band
-    labels = scene.band_names if ingested.is_cube else scene.column_names or scene.band_names
-    texts = {
-        "material": names,
-        band: labels and [labels[index] for index in bands],
-        "row": None if ingested.is_cube else scene.row_names,
+    coordinates = scene_coordinates(ingested.scene, ingested.shape, ingested.cleaning.bands, ingested.is_cube)
+    coordinates |= {"material": Coordinate(("material",), np.arange(rank), {})} | _names("material", names)
+    for name, (dims, values, attributes) in (coordinates | _lookup_table(ingested)).items():
+        group.put(name, values, dims=dims, attributes=attributes)
+    indexes = ("material", band, "y", "x")
+    return {
+        name: dims[0] if dims else "y" for name, (dims, _, _) in coordinates.items() if name not in indexes
     }
-    for dim, text in texts.items():
-        if text:
-            group.put(f"{dim}_name", np.array(text, np.dtypes.StringDType()), dims=(dim,))
-            coordinates[f"{dim}_name"] = dim
-    if ingested.is_cube and _write_place(group, ingested):
-        coordinates["spatial_ref"] = "y"
-    return coordinates
 
 
-def _write_place(group: Group, ingested: Ingested) -> bool:
-    """Returns whether the maps have a ``spatial_ref``."""
-    scene = ingested.scene
-    if scene.lookup_transform and "lookup" in ingested.group.array_names():
-        grid = _reference(scene.lookup_crs, scene.lookup_transform)
-        tables = zip(("glt_y", "glt_x"), ("line", "sample"), ingested.group.read("lookup"), strict=True)
-        for name, part, table in tables:
-            attributes = {"long_name": f"{part} shown in each map cell, from 1; 0 for none", **grid}
-            group.put(name, table, dims=("ortho_y", "ortho_x"), attributes=attributes)
-    reference = _reference(scene.crs, scene.transform)
+def _names(dim: str, names: Sequence[str] | None) -> dict[str, Coordinate]:
+    return {f"{dim}_name": Coordinate((dim,), np.array(names, np.dtypes.StringDType()), {})} if names else {}
+
+
+def _place(scene: Scene, shape: Sequence[int]) -> dict[str, Coordinate]:
+    coordinates, reference = {}, _reference(scene.crs, scene.transform)
     if scene.control_points:
         reference["gcps"] = points_text(scene.control_points)
     if scene.transform:
         a, b, c, d, e, f = scene.transform
         if b == d == 0:
-            group.put("y", f + e * (np.arange(ingested.shape[0]) + 0.5), dims=("y",))
-            group.put("x", c + a * (np.arange(ingested.shape[1]) + 0.5), dims=("x",))
+            coordinates["y"] = Coordinate(("y",), f + e * (np.arange(shape[0]) + 0.5), {})
+            coordinates["x"] = Coordinate(("x",), c + a * (np.arange(shape[1]) + 0.5), {})
     if reference:
-        group.put("spatial_ref", np.int64(0), dims=(), attributes=reference)
-    return bool(reference)
+        coordinates["spatial_ref"] = Coordinate((), np.array(0, np.int64), reference)
+    return coordinates
+
+
+def _lookup_table(ingested: Ingested) -> dict[str, Coordinate]:
+    """What puts a cube in the sensor's geometry on its map grid, under EMIT's names."""
+    scene = ingested.scene
+    if not scene.lookup_transform or "lookup" not in ingested.group.array_names():
+        return {}
+    grid, tables = _reference(scene.lookup_crs, scene.lookup_transform), {}
+    for name, part, table in zip(
+        ("glt_y", "glt_x"), ("line", "sample"), ingested.group.read("lookup"), strict=True
+    ):
+        attributes = {"long_name": f"{part} shown in each map cell, from 1; 0 for none", **grid}
+        tables[name] = Coordinate(("ortho_y", "ortho_x"), table, attributes)
+    return tables
 
 
 def _reference(crs: str | None, transform: Transform | None) -> dict[str, str]:

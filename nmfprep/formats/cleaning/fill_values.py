@@ -30,7 +30,7 @@ class Extremes:
     @classmethod
     def of(cls, stored: NDArray[Any], low: Any, high: Any) -> Self:
         """``low`` and ``high`` are the least and the greatest of ``stored``."""
-        times = {low: 0, high: 0}
+        times: dict[Any, Any] = {low: 0, high: 0}
         # Only a suspect is counted and has its neighbour looked for, since that costs more sweeps.
         if low < 0:
             is_low = stored == low

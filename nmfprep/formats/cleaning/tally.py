@@ -80,7 +80,7 @@ def _totals(stored: NDArray[Any], cleaner: Cleaner, used: Flags) -> Totals:
     floor = cleaner.scaled(np.full((2, stored.shape[1]), [[lowest], [highest]])).min()
     if floor < 0:
         # Few bands have negative values as a rule, and only those are converted.
-        below = (cleaner.scaled(np.array([stored.min(axis=0), stored.max(axis=0)])) < 0).any(axis=0)
+        below = cleaner.scaled(np.array([stored.min(axis=0), stored.max(axis=0)])).min(axis=0) < 0
         values = cleaner.only(below).scaled(stored if below.all() else stored.compress(below, axis=1))
         negative = values[values < 0]
         negatives, negative_sum = len(negative), -float(negative.sum())

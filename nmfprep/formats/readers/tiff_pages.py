@@ -71,6 +71,8 @@ def open_tiff(file: File, reading: Reading) -> Source:
             with _page(first, offset) as page:
                 pages[offset] = dataset_source(page, file, others)
                 descriptions[offset] = page.tags().get("TIFFTAG_IMAGEDESCRIPTION", "")
+    if whole.shape[2] > 1 and len(offsets) == 2 and pages[offsets[1]].shape[1] < whole.shape[1]:
+        return with_sidecar(replace(whole, scene=whole.scene.noting("Left out the second page, a preview.")))
     offsets, notes = _bands(name, pages, descriptions[offsets[0]])
     stack = stacked([whole if offset == next(iter(pages)) else pages[offset] for offset in offsets])
     names = _names([descriptions[offset] for offset in offsets])
@@ -83,12 +85,18 @@ def open_tiff(file: File, reading: Reading) -> Source:
         # An array of (y, x, band) that was saved as it lay has a page for each line.
         array = Variable("", (count, lines, samples), stack.dtype, read, (1, lines, samples))
         return Contents(file.location, scene.format, stack.files, []).open(array, reading.band_axis, *notes)
-    if reading.band_axis is None and count == lines != samples and '"shape"' in descriptions[offsets[0]]:
+    guess = f"Took its {count} pages for the bands. If they are lines, give --band-axis 2."
+    description = descriptions[offsets[0]]  # tifffile writes an array's shape there, and its axes if known
+    is_in_doubt = '"shape"' in description and '"axes"' not in description and lines != samples
+    if reading.band_axis is not None or not is_in_doubt:
+        scene = scene.noting(guess)
+    elif count != lines:
+        scene = scene.warning(guess)
+    else:
         raise InputError(
             f"{name} is an array of {shape_text((count, lines, samples))} and does not say which axis holds "
             f"the bands. Give --band-axis 0 ({count} bands) or --band-axis 2 ({samples} bands)."
         )
-    scene = scene.noting(f"Took its {count} pages for the bands. If they are lines, give --band-axis 2.")
     return with_sidecar(replace(stack, scene=scene, read=Transposed(read, (1, 2, 0), 3)))
 
 

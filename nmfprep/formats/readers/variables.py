@@ -169,6 +169,8 @@ def pick_axes(
         band, reason = axes[named], f"by its name, {names[axes[named]]}"
     elif len(matching) == 1:
         band, reason = matching[0], "since the file has as many wavelengths"
+    elif len(axes) == 2 and 1 < shape[axes[0]] < shape[axes[1]]:
+        band, reason = axes[1], "by convention. If the rows are the bands, give --band-axis 0"
     elif len(axes) < 3:
         return tuple(axes), []
     elif shape[axes[0]] != shape[axes[1]] == shape[axes[2]] or (matching and axes[2] not in matching):

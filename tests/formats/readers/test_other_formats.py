@@ -43,6 +43,8 @@ def test_each_page_is_a_band(tmp_path, options):
 def test_pages_may_be_lines(tmp_path):
     source, _, _, values = read(write_pages(tmp_path / "a.tif", COUNTS), band_axis=2)
     assert source.shape == COUNTS.shape and np.array_equal(values, SPECTRA)
+    array = write_pages(tmp_path / "c.tif", COUNTS, description='{"shape": [13, 9, 16]}')
+    assert "--band-axis 2" in read(array)[1].warnings[0]
     with pytest.raises(InputError, match="--band-axis 2"):
         read(write_pages(tmp_path / "b.tif", COUNTS[:9], description='{"shape": [9, 9, 16]}'))
 

@@ -29,6 +29,7 @@ _WAVELENGTH_KEYS = (
 _QUANTITY = re.compile(
     r"(rrs|rho[a-z]*|r[wt]|l[wt]n?|nlw|refl[a-z]*|rad[a-z]*|sr|toa|oa)_?(\d+(?:\.\d+)?)(_[a-z_]+)?"
 )
+_YEARS = (1900, 2100)
 _PREFERRED = ("rrs", "rhos")  # what a processor delivers, beside the steps that led to it
 
 
@@ -59,9 +60,8 @@ def open_band_variables(contents: Contents, reading: Reading) -> Source | None:
         f"Took the {len(bands)} variables {bands[0].leaf} to {bands[-1].leaf} for the bands. {note}".strip()
     ]
     scene = replace(source.scene, band_names=tuple(band.leaf for band in bands))
-    numbers = [label.order for band in bands if (label := _label(band))]
-    low, high = LIGHT_NM
-    if not scene.wavelengths and len(numbers) == len(bands) and all(low <= n <= high for n in numbers):
+    numbers = [label.order for band in bands if (label := _label(band) or _numbered(band))]
+    if not scene.wavelengths and len(numbers) == len(bands) and _are_nanometres(numbers):
         scene = with_wavelengths(scene, len(bands), numbers, "nm")
         notes.append("Took the numbers in their names for wavelengths in nm.")
     return in_wavelength_order(replace(source, scene=replace(scene, notes=(*notes, *scene.notes[1:]))))
@@ -76,6 +76,34 @@ def _label(variable: Variable) -> Label | None:
     return None if centre is None else Label(re.sub(r"[\d.]+", "*", variable.leaf), variable.leaf, centre)
 
 
+def _numbered(variable: Variable) -> Label | None:
+    """The label of any other name with a number that may be a wavelength, such as water_leaving_443."""
+    match = re.fullmatch(r"(\D+)(\d{3,4}(?:\.\d+)?)(\D*)", variable.leaf)
+    return Label(f"{match[1]}*{match[3]}", match[2], float(match[2])) if match else None
+
+
+def _are_nanometres(numbers: Sequence[float]) -> bool:
+    """Other numbers count the bands, or are years."""
+    low, high = min(numbers), max(numbers)
+    are_years = _YEARS[0] <= low and high <= _YEARS[1]
+    return LIGHT_NM[0] <= low and high <= LIGHT_NM[1] and high - low >= len(numbers) and not are_years
+
+
+def _families(
+    images: Sequence[Variable], labelled: Callable[[Variable], Label | None], fewest: int
+) -> dict[tuple[Any, ...], list[Variable]]:
+    """The images whose names differ only in their labels, in band order, by (group, family, shape)."""
+    found = defaultdict(list)
+    for image in images:
+        if not image.is_auxiliary and (label := labelled(image)):
+            found[image.group, label.family, image.shape].append((label.order, image))
+    return {
+        key: [image for _, image in sorted(members, key=lambda member: member[0])]
+        for key, members in found.items()
+        if len(members) >= fewest
+    }
+
+
 def _centre(variable: Variable) -> float | None:
     for key in _WAVELENGTH_KEYS:
         if re.fullmatch(r"\d+(\.\d*)?", str(variable.attrs.get(key)).strip()):
@@ -86,15 +114,7 @@ def _centre(variable: Variable) -> float | None:
 def _found(images: Sequence[Variable], contents: Contents) -> tuple[list[Variable], str]:
     if any(len(v.long_axes) >= 3 and not v.is_auxiliary for v in contents.variables):
         return [], ""
-    found = defaultdict(list)
-    for image in images:
-        if not image.is_auxiliary and (label := _label(image)):
-            found[image.group, label.family, image.shape].append((label.order, image))
-    families = {
-        key: [v for _, v in sorted(members, key=lambda m: m[0])]
-        for key, members in found.items()
-        if len(members) > 1
-    }
+    families = _families(images, _label, 2) or _families([v for v in images if v.dims], _numbered, 3)
     if len(families) <= 1:
         return next(iter(families.values()), []), ""
     patterns = {key: _pattern(members) for key, members in families.items()}
@@ -122,7 +142,7 @@ def _asked(images: Sequence[Variable], wanted: str, contents: Contents) -> tuple
         if not matches:
             return [], ""
         matches = [v for v in matches if not v.is_auxiliary] or matches
-        matches.sort(key=lambda v: label.order if (label := _label(v)) else 0)
+        matches.sort(key=lambda v: label.order if (label := _label(v) or _numbered(v)) else 0)
         bands |= {match.name: match for match in matches}
     return list(bands.values()), ""
 

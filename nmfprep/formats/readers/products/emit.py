@@ -22,7 +22,7 @@ def open_emit(contents: Contents, reading: Reading) -> Source | None:
     lines, samples = (
         next((v for v in contents.variables if v.leaf == name), None) for name in ("glt_y", "glt_x")
     )
-    if not source.is_cube or not (lines and samples) or np.size(attrs.get("geotransform")) != 6:
+    if not source.is_cube or not (lines and samples) or np.size(attrs.get("geotransform", ())) != 6:
         return source
     # The file's geotransform is that of the table's grid, which the cube itself is not on.
     c, a, b, f, d, e = map(float, attrs["geotransform"])

@@ -1,4 +1,4 @@
-"""HyperSpy's .hspy and .zspy: an array `data`, with a group beside it for each of its axes."""
+"""HyperSpy's .hspy: an array `data`, with a group beside it for each of its axes."""
 
 from dataclasses import replace
 

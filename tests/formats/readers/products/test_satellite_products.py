@@ -138,6 +138,7 @@ def per_band(*patterns, numbers=WAVELENGTHS):
     ("patterns", "numbers", "engine"),
     [
         (["Rrs_{}", "Rrs_unc_{}", "rhot_{}"], WAVELENGTHS, "netcdf4"),
+        (["water_leaving_{}"], WAVELENGTHS, "netcdf4"),
         (["Band{}"], range(1, 17), "scipy"),
         (["Oa{:02}_reflectance"], range(1, 17), "h5netcdf"),
     ],
