@@ -20,7 +20,7 @@ from nmfprep.formats.readers.headings import axis_of, scale_in_titles, stated_sc
 from nmfprep.formats.readers.table_layout import Layout, lay_out
 from nmfprep.formats.readers.table_text import Table
 from nmfprep.formats.reference_files import Arrays, choose, leaf, listing, open_reference, physical
-from nmfprep.formats.source import Source, shape_text
+from nmfprep.formats.source import shape_text
 from nmfprep.options.reading import Reading
 
 DELETED = 1e30  # libraries mark a missing value with a magnitude beyond this, as USGS's −1.23e34 does
@@ -42,21 +42,8 @@ def read_spectra(location: str, band_counts: Collection[int], pixels: int) -> Sp
 
     ``pixels`` is the size of the scene, which may lie in the same file.
     """
-    name, content = base_name(location), open_reference(location)
-    if isinstance(content, Source):
-        if not content.is_cube:
-            refuse_loading(location, 8 * content.shape[0] * content.shape[2])
-            content = Layout(physical(content, slice(None), slice(None))[:, 0], content.scene, [], True)
-    elif isinstance(content, Table):
-        content = _table_layout(content, name, band_counts)
-    else:
-        table = _as_table(content, name, band_counts, pixels)
-        content = lay_out(table, name, Reading(band_axis=0))
-        if table.axes or not content.scene.wavelengths:  # nothing was guessed, and the file has no columns
-            content = content._replace(scene=replace(content.scene, notes=()))
-    if isinstance(content, Source) or content.values.ndim == 3:
-        raise InputError(f"{name} is a cube, where a list of spectra is needed.")
-    values, scene, titles, _ = content
+    name = base_name(location)
+    values, scene, titles, _ = _layout(location, name, band_counts, pixels)
     if spoiled := [text for text in scene.warnings if "wavelengths are ignored" in text]:
         raise InputError(f"{name} has wavelengths that cannot be read. {spoiled[0]}")
 
@@ -84,6 +71,22 @@ def read_spectra(location: str, band_counts: Collection[int], pixels: int) -> Sp
     )
 
 
+def _layout(location: str, name: str, band_counts: Collection[int], pixels: int) -> Layout:
+    content = open_reference(location)
+    if isinstance(content, Arrays):
+        table = _as_table(content, name, band_counts, pixels)
+        layout = lay_out(table, name, Reading(band_axis=0))
+        is_guess = layout.scene.wavelengths and not table.axes  # the other notes speak of the table's columns
+        return layout if is_guess else layout._replace(scene=replace(layout.scene, notes=()))
+    if isinstance(content, Table):
+        if (layout := _table_layout(content, name, band_counts)).values.ndim == 2:
+            return layout
+    elif not content.is_cube:
+        refuse_loading(location, 8 * content.shape[0] * content.shape[2])
+        return Layout(physical(content, slice(None), slice(None))[:, 0], content.scene, [], True)
+    raise InputError(f"{name} is a cube, where a list of spectra is needed.")
+
+
 def _table_layout(table: Table, name: str, band_counts: Collection[int]) -> Layout:
     layout = lay_out(table, name, Reading())
     if layout.is_settled:
@@ -106,7 +109,7 @@ def _as_table(arrays: Arrays, name: str, band_counts: Collection[int], pixels: i
 
     def ways(array: NDArray[Any]) -> list[tuple[NDArray[Any], Sequence[str]]]:
         """The array as columns of spectra with their names, each way round that fits."""
-        found = []
+        found: list[tuple[NDArray[Any], Sequence[str]]] = []
         for columns in {1: [array[:, None]], 2: [array.T, array]}.get(array.ndim, []):
             names = next((listed for listed in labels if len(listed) == columns.shape[1]), ())
             if len(columns) in lengths or (not axis and any(map(axis_of, names))):

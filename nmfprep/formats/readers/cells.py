@@ -1,7 +1,6 @@
 """The cells of a text table: what separates them, and how their numbers are spelled."""
 
 import csv
-import io
 import math
 import re
 import unicodedata
@@ -30,9 +29,10 @@ _SPELLINGS = str.maketrans(
 
 
 def _pattern(mark: str, groups: str) -> re.Pattern[str]:
+    """A number with this decimal mark, these marks between thousands, and E or Fortran's D."""
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups}][0-9]{{3}})+)"
     return re.compile(
-        rf"[-+]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?)"
+        rf"[-+]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:(?:e[-+]?|d[-+])[0-9]+)?|inf(?:inity)?)"
     )
 
 
@@ -64,7 +64,7 @@ def number(cell: str, mark: str) -> float | None:
         return math.nan
     if not _NUMBER[mark].fullmatch(text):
         return None
-    return float(re.sub(r"[, ]" if mark == "." else r"[. ]", "", text).replace(",", "."))
+    return float(re.sub(r"[, ]" if mark == "." else r"[. ]", "", text).replace(",", ".").replace("d", "e"))
 
 
 def is_text(cell: str) -> bool:
@@ -132,9 +132,14 @@ def sample(rows: Iterator[Row]) -> list[Row]:
     return taken
 
 
+def lines_of(text: str) -> Iterator[str]:
+    """The lines with their ends, without a copy of the whole text."""
+    return (found[0] for found in re.finditer(r".*\n|.+", text))
+
+
 def _rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
     # A comment is blanked and not left out, so that the lines keep their numbers.
-    lines = ("\n" if COMMENT.match(line) else line for line in io.StringIO(text))
+    lines = ("\n" if COMMENT.match(line) else line for line in lines_of(text))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

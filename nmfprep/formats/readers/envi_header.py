@@ -1,6 +1,7 @@
 """The text of an ENVI header."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from nmfprep.core.errors import InputError
@@ -69,8 +70,8 @@ def parse_header(content: bytes, name: str) -> Header:
             key = " ".join(key.lower().replace("_", " ").split())
         else:
             continue
-        if value.startswith("{"):
-            parts = [value[1:]]
+        if value.startswith(("{", '"{')):
+            parts = [value.partition("{")[2]]
             while "}" not in parts[-1]:
                 # A list that is never closed must not swallow the entries up to the next one's end.
                 part = next(lines, None)
@@ -81,8 +82,16 @@ def parse_header(content: bytes, name: str) -> Header:
                 parts.append(part)
             value = "\n".join(parts).rpartition("}")[0].strip()
         else:
-            value = value.partition(";")[0].strip()
+            value = _single_value(value)
         if key in _STATED_ONCE and (entries.get(key) or value).lower() != value.lower():
             raise InputError(f"{name} gives `{key}` twice: {entries[key][:40]!r} and {value[:40]!r}.")
         entries[key] = value
     return Header(name, entries)
+
+
+def _single_value(text: str) -> str:
+    """A value without the comment, quotes, wide letters or full stop that editing by hand may add."""
+    text = unicodedata.normalize("NFKC", re.split(r";|\s#", text)[0]).strip()
+    if quoted := re.fullmatch(r"""(["'])(.*)\1""", text):
+        text = quoted[2].strip()
+    return re.sub(r"(?<=[A-Za-z])\.$", "", text)

@@ -18,7 +18,7 @@ from nmfprep.formats.readers.cells import (
     number,
     tidy,
 )
-from nmfprep.formats.readers.headings import axis_of, is_known
+from nmfprep.formats.readers.headings import axis_of, is_known, is_value
 
 
 class Top(NamedTuple):
@@ -89,11 +89,12 @@ def _aligned(row: Row, line: str, delimiter: str, width: int) -> Row:
         return row
     attempts = [[cell for cell in row.cells if cell.strip()]]  # lined up with extra tabs
     if delimiter == " ":  # names with spaces in them
-        surplus = len(row.cells) - width
-        first = " ".join(row.cells[: surplus + 1])
-        attempts += [re.split(r"\s{2,}|\t", line.strip()), re.split(r"\s+(?![\s(\[])", line.strip())]
-        if axis_of(first):
-            attempts.append([first, *row.cells[surplus + 1 :]])
+        cells = re.split(r"\s+(?![\s(\[])", line.strip())
+        for k in reversed(range(len(cells) - 1)):
+            joined = f"{cells[k]} {cells[k + 1]}"
+            if len(cells) > width and cells[k].isalpha() and axis_of(joined) and not is_value(cells[k + 1]):
+                cells[k : k + 2] = [joined]
+        attempts += [re.split(r"\s{2,}|\t", line.strip()), cells]
     return Row(row.line, next((cells for cells in attempts if len(cells) == width), row.cells))
 
 
@@ -114,6 +115,8 @@ def _commented_header(lines: list[str], first: int, delimiter: str, width: int) 
 def _after_titles(rows: list[Row], width: int) -> int:
     """The first row that may be a header or data."""
     start = next((k for k, row in enumerate(rows) if not _is_remark(row, width)), len(rows))
+    if width == 2 and start == 1 and len(rows) > 1 and not _is_words(rows[1]) and len(rows[0].cells) == 1:
+        return 0  # the name of the only spectrum
     # Instruments list their settings, as `name, value`, above a last line of words and rows of bare numbers.
     first = next((k for k, row in enumerate(rows) if _is_numbers(row, width)), 0)
     words = [k for k in range(start, first) if _is_words(rows[k]) or _is_remark(rows[k], width)]
@@ -126,7 +129,11 @@ def _after_titles(rows: list[Row], width: int) -> int:
 def _is_remark(row: Row, width: int) -> bool:
     """Whether a row is a title: it starts with text, and does not span the table or states a setting."""
     cells = [cell for cell in row.cells if cell.strip()]
-    spans = width - 1 <= len(row.cells) and filled(row) <= width and (len(cells) > 1 or width <= 2)
+    spans = (
+        width - 1 <= len(row.cells)
+        and filled(row) <= width
+        and (len(cells) > 1 or len(row.cells) == width <= 2)
+    )
     is_setting = len(cells) <= 2 and cells[0].strip().endswith((":", "="))
     return is_text(cells[0]) and (is_setting or not spans)
 
@@ -173,6 +180,8 @@ def _is_header(rows: list[Row], width: int, name: str) -> bool:
         # A first number that is out of step may be a filler in the corner, above an axis.
         is_axis = is_regular(top) and abs(steps[0]) < 2 * abs(steps[1])
         if is_axis and any(signs) and not any(map(is_regular, others[:LONG_RUN])):
+            return True
+        if words and len(top) > 2 and any(signs):
             return True
         is_doubtful = bool(words) or (is_ordered(top) and any(signs))
     if is_doubtful:

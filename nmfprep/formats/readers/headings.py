@@ -17,10 +17,10 @@ _SPECTRAL_UNITS = {
     "nm": r"nm|nanomet(?:er|re)s?",
     "µm": r"[uμ]m|micromet(?:er|re)s?|microns?",
     "Å": r"å|angstroms?",
-    "cm-1": r"cm[ ^*({]*[-._] ?1[)}]?|1? ?/ ?cm(?![ ^*({]*-)|rcm",
+    "cm-1": r"cm[ ^*({]*[-._]? ?1[)}]?|1? ?/ ?cm(?![ ^*({]*-)|rcm",
     "eV": "ev",
     "keV": "kev",
-    "m/z": "m/z",
+    "m/z": "m/?z",
 }
 _UNITS = {
     **_SPECTRAL_UNITS,
@@ -35,13 +35,13 @@ _UNIT = re.compile(rf"(?<![^\W\d_])(?:{'|'.join(f'({unit})' for unit in _UNITS.v
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
 _NUMBERED = re.compile(r"([^\d]*?)(-?\d(?:[\d., ]*\d)?(?:e[-+]?\d+)?)(.*)")
 
-_WAVENUMBER = r"wave ?numbers?|wn|wellenzahl|raman ?shifts?|波数"
+_WAVENUMBER = r"(?:wave ?number|raman ?shift)s?(?: [a-z].*)?|wn|wellenzahl|波数"
 _WAVELENGTH = (
-    r"wave ?lengths?(?: in .*)?|wave?l?|wvl|wl|lambda|λ|wellenl(?:ä|ae)nge|longueur d onde|golflengte"
+    r"wave ?lengths?(?: [a-z].*)?|wave?l?|wvl|wl|lambda|λ|wellenl(?:ä|ae)nge|longueur d onde|golflengte"
     r"|longitud de onda|comprimento de onda|lunghezza d onda|длина волны|波[长長]"
 )
 _SPECTRAL = re.compile(
-    rf"(?:(?:band|cent(?:er|re|ral)|rel|relative) )*(?:{_WAVENUMBER}|{_WAVELENGTH}|mz|(?:2|two) ?(?:theta|θ)"
+    rf"(?:(?:band|cent(?:er|re|ral)|rel|relative) )*(?:{_WAVENUMBER}|{_WAVELENGTH}|(?:2|two) ?(?:theta|θ)"
     r"|chemical shift|(?:binding|kinetic|photon) energy|energy loss|(?:x|spectral)? ?axis)"
     r"(?: cent(?:er|re)s?| axis| values?| rel)?"
 )
@@ -99,6 +99,16 @@ def unit_in(text: str) -> str | None:
     return list(_UNITS)[found.lastindex - 1] if found and found.lastindex else None
 
 
+def bracketed(heading: str) -> str | None:
+    """What stands in brackets, which is taken for a unit where it is none of the known ones."""
+    found = _BRACKETS.search(heading)
+    return (found[1].strip() or None) if found else None
+
+
+def is_unit(text: str) -> bool:
+    return not _words(text)
+
+
 def axis_of(heading: str) -> Axis | None:
     """The axis that a heading names, if it names one."""
     words, units = _words(heading), unit_in(heading)
@@ -107,10 +117,9 @@ def axis_of(heading: str) -> Axis | None:
     is_spectral, is_possible = _SPECTRAL.fullmatch(words), _POSSIBLE.fullmatch(words)
     if units in _SPECTRAL_UNITS and (not words or is_possible):
         return Axis(Kind.SPECTRAL, units)
-    if not units and re.search(_WAVENUMBER, words):
+    if not units and re.search(rf"\b(?:{_WAVENUMBER})\b", words):
         units = "cm-1"
-    if not units and (stated := _BRACKETS.search(heading)):
-        units = stated[1].strip() or None
+    units = units or bracketed(heading)
     if is_spectral:
         return Axis(Kind.SPECTRAL, units)
     # A single letter may as well name a sample, unless it comes with a unit.

@@ -9,6 +9,7 @@ from nmfprep.formats.readers.headings import (
     Axis,
     Kind,
     axis_in_title,
+    bracketed,
     coordinate_of,
     is_band_fact,
     is_label,
@@ -46,23 +47,29 @@ def unnamed_axis(table: Table, reading: Reading) -> tuple[int, Axis] | None:
     heading, values = table.headings[0], table.values[:, 0]
     if is_label(heading) or table.coordinates or not is_stepped(table) or counts_rows(values):
         return None
-    if np.median(np.diff(values)) == 1 and not (unit_in(heading) or _is_smooth(table.values[:, 1:])):
+    stated = axis_in_title("\n".join(table.titles))
+    units = _first_unit(table) or (stated.units if stated else None)
+    if np.median(np.diff(values)) == 1 and not (units or _is_smooth(table.values[:, 1:])):
         return None  # these may be the numbers of samples
     if reading.band_axis is None and reading.band_ranges() == [(0, 0)] and 0 not in table.labels:
-        return None
-    stated = axis_in_title("\n".join(table.titles))
-    return 0, Axis(Kind.POSSIBLE, unit_in(heading) or (stated.units if stated else None))
+        return None  # the column is dropped by the flag
+    return 0, Axis(Kind.POSSIBLE, None if units in ("m", "cm", "mm") else units)  # a depth is no wavelength
+
+
+def _first_unit(table: Table) -> str | None:
+    heading = " ".join([table.headings[0], *table.captions[:1]])
+    return unit_in(heading) or (None if stated_scale(heading) else bracketed(heading))
 
 
 def is_stepped(table: Table) -> bool:
+    """Whether the first column goes in even steps, as an axis or an index does, and the second does not."""
     heading, first = table.headings[0], table.values[:, 0]
-    if table.values.shape[1] < 2 or (heading and not is_text(heading)):
+    if table.values.shape[1] < 2 or (heading and not is_text(heading)) or restarts(first):
         return False
-    # A smooth spectrum may rise steadily too. A column that has a name, or small values, must be exact.
-    is_named, is_small = (
-        bool(heading and not unit_in(heading) and not coordinate_of(heading)),
-        not first.max() > 1,
-    )
+    # A smooth spectrum may rise steadily too. So a column that has a name or small values must be exact,
+    # and one that has both is data.
+    is_named = bool(heading) and not _first_unit(table) and not coordinate_of(heading)
+    is_small = not first.max() > 1
     if is_named and is_small:
         return False
     is_even = is_regular(first, EVEN) if is_named or is_small else is_regular(first)

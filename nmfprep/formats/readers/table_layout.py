@@ -19,7 +19,7 @@ from nmfprep.formats.readers.headings import (
     is_label,
     numbered_headings,
 )
-from nmfprep.formats.readers.table_axis import is_stepped, named_axis, turned, unnamed_axis
+from nmfprep.formats.readers.table_axis import EVEN, is_stepped, named_axis, turned, unnamed_axis
 from nmfprep.formats.readers.table_maps import grid_of, widened
 from nmfprep.formats.readers.table_text import Table
 from nmfprep.formats.source import Scene
@@ -111,7 +111,8 @@ def _columns_aside(
 ) -> tuple[list[int], list[str], list[str]]:
     """The columns that are not bands, with notes and warnings."""
     columns = [column for column in range(len(table.headings)) if column not in table.labels]
-    places = table.coordinates.values()
+    is_as_it_lies = reading.band_axis is not None and not any(table.headings)
+    places = () if is_as_it_lies else table.coordinates.values()
     guessed = [c for c in columns if c in places or is_label(table.headings[c])]
     guessed += [c for c in columns if c in table.axes and is_regular(table.values[:, c])]
     if _is_most(numbered, table):
@@ -124,7 +125,13 @@ def _columns_aside(
             "The first column goes in even steps, so it is left out as an index, as by --drop-bands 0. "
             "If it is data, give --band-axis 1."
         )
-    guessed = sorted(set(guessed)) if len(columns) - len(set(guessed)) >= 2 else []
+    if len(columns) - len(set(guessed)) < 2:  # a table of x, y and z is all data
+        guessed, warnings = [], []
+    guessed = sorted(set(guessed))
+    if not was_turned and columns[:1] == [0] and 0 not in guessed and is_regular(table.values[:, 0], EVEN):
+        warnings.append(
+            "The first column rises in even steps. If it is an index or an axis, give --drop-bands 0."
+        )
     asked = {
         band for first, last in reading.band_ranges() for band in range(first, min(last, len(columns)) + 1)
     }
@@ -159,11 +166,16 @@ def _is_outside(table: Table, numbered: Numbered, column: int) -> bool:
 
 
 def _row_names(table: Table, aside: list[int], places: dict[str, int]) -> tuple[str, ...] | None:
-    """The cells of the column that names the rows best: text before numbers, and numbers before a count."""
-    named = [c for c in aside if c in table.labels or re.search("id|name", table.headings[c], re.IGNORECASE)]
+    """The cells of the column that names the rows best: one headed as names, or one that does more than count."""
+    named = [
+        c
+        for c in aside
+        if c == 0 or c in table.labels or re.search("id|name", table.headings[c], re.IGNORECASE)
+    ]
     named = [c for c in named if c not in places.values() and any(table.cells(c))]
 
-    def rank(column: int) -> tuple[bool, bool]:
-        return "name" not in table.headings[column].lower(), counts_rows(table.values[:, column])
+    def rank(column: int) -> tuple[bool, bool, bool]:
+        repeats = len(set(table.cells(column))) < len(table.values)
+        return "name" not in table.headings[column].lower(), counts_rows(table.values[:, column]), repeats
 
     return tuple(table.cells(min(named, key=rank))) if named else None

@@ -1,6 +1,8 @@
 """Maps that were saved as tables: long, with one value to a row, or wide, with one spectrum to a row."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +28,14 @@ class _Roles(NamedTuple):
 
 def widened(table: Table, name: str, wanted: str | None) -> tuple[Table, Axis] | None:
     """A long table with one row per spectrum, and its axis. None if the table is not long."""
-    roles = _by_headings(table, name, wanted) if table.axes else _by_structure(table)
+    levels = _Levels(table)
+    roles = _by_headings(table, levels, name, wanted) if table.axes else _by_structure(table, levels)
     if roles is None:
         return None
     for column in (*roles.keys, roles.axis):
         if column not in table.labels and not np.isfinite(table.values[:, column]).all():
             raise InputError(f"In {name}, {table.name_of(column)} has a gap, so a value has no place.")
-    bands, spectra = _codes(table, roles.axis), _codes(table, *roles.keys)
+    bands, spectra = levels.codes(roles.axis), levels.codes(*roles.keys)
     if not roles.keys:  # the spectra follow one another, with nothing to name them
         spectra = np.cumsum(bands == bands[0]) - 1
     band_rows, spectrum_rows = (np.unique(codes, return_index=True)[1] for codes in (bands, spectra))
@@ -42,9 +45,9 @@ def widened(table: Table, name: str, wanted: str | None) -> tuple[Table, Axis] |
             f"The {shape[0]} spectra in {name} do not share their values of {table.name_of(roles.axis)}. "
             "Resample them to one axis."
         )
-    places, repeats = np.unique(spectra * shape[1] + bands, return_counts=True)
+    repeats = np.bincount(spectra * shape[1] + bands)
     if repeats.max() > 1:
-        row = np.flatnonzero(spectra * shape[1] + bands == places[repeats.argmax()])[0]
+        row = np.flatnonzero(spectra * shape[1] + bands == repeats.argmax())[0]
         where = ", ".join(f"{table.name_of(c)} = {table.cells(c)[row]}" for c in (*roles.keys, roles.axis))
         raise InputError(f"{name} has several values for {where}. Add a column `id` that tells them apart.")
     values = np.full(shape, np.nan)
@@ -64,7 +67,8 @@ def widened(table: Table, name: str, wanted: str | None) -> tuple[Table, Axis] |
         notes.append("Took '#Wave' to be in cm-1, as in Renishaw's Raman maps. The file states no unit.")
     headings = [table.headings[column] for column in roles.keys]
     if not any(headings):
-        headings = ["x", "y", "z"][: len(headings)] if len(headings) > 1 else ["id"] * len(headings)
+        headings = ["x", "y", "z"][: len(headings)] if len(headings) != 1 else ["id"]
+    if headings and not any(table.headings):
         notes.append(f"Took the other columns for {', '.join(headings)}, as the file does not name them.")
     wide = Table(
         values=np.hstack([keys.values[:, roles.keys], values[:, order]]),
@@ -83,28 +87,42 @@ def _rows_of(table: Table, rows: Indices) -> Table:
     return replace(table, values=table.values[rows], labels=labels)
 
 
-def _codes(table: Table, *columns: int) -> Indices:
-    """For each row, the number of its combination of these columns, in the order in which they first occur."""
-    codes = np.zeros(len(table.values), np.int64)
-    for column in columns:
-        is_text = column in table.labels and np.isnan(table.values[:, column]).any()
-        cells = np.array(table.labels[column]) if is_text else table.values[:, column]
-        levels, places = np.unique(cells, return_inverse=True)
-        _, firsts, codes = np.unique(codes * len(levels) + places, return_index=True, return_inverse=True)
-        codes = np.argsort(np.argsort(firsts))[codes]
-    return codes
+class _Levels:
+    """Tells apart the combinations of values that the rows have in some columns."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.of_column = cache(self._of_column)
+
+    def _of_column(self, column: int) -> Indices:
+        values, texts = self.table.values[:, column], self.table.labels.get(column)
+        return np.unique(
+            np.array(texts) if texts and np.isnan(values).any() else values, return_inverse=True
+        )[1]
+
+    def _combined(self, columns: Sequence[int]) -> Indices:
+        codes = np.zeros(len(self.table.values), np.int64)
+        for places in map(self.of_column, columns):
+            codes = codes * (places.max() + 1) + places
+            if codes.max() >= len(codes):
+                codes = np.unique(codes, return_inverse=True)[1]
+        return codes
+
+    def count(self, *columns: int) -> int:
+        return int(np.count_nonzero(np.bincount(self._combined(columns))))
+
+    def codes(self, *columns: int) -> Indices:
+        """For each row, the number of its combination, in the order in which they first occur."""
+        _, firsts, codes = np.unique(self._combined(columns), return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(firsts))[codes]
 
 
-def _distinct(table: Table, *columns: int) -> int:
-    return int(_codes(table, *columns).max()) + 1
-
-
-def _by_headings(table: Table, name: str, wanted: str | None) -> _Roles | None:
+def _by_headings(table: Table, levels: _Levels, name: str, wanted: str | None) -> _Roles | None:
     rows, width = table.values.shape
     axis = min(table.axes, key=lambda column: table.axes[column].kind.value)
     is_spectral = table.axes[axis].kind is Kind.SPECTRAL
     others = [column for column in range(width) if column != axis]
-    headings, bands = table.headings, _distinct(table, axis)
+    headings, bands = table.headings, levels.count(axis)
     places = [column for column in others if coordinate_of(headings[column])]
     # Where each spectrum has an axis of its own, no value repeats, but the axis starts again.
     is_shared = 2 * bands <= rows
@@ -115,17 +133,17 @@ def _by_headings(table: Table, name: str, wanted: str | None) -> _Roles | None:
     rest = [column for column in others if column not in named]
     if not rest and len(places) != 2:  # as in `id, wavelength, y`
         rest = places[-1:]
-    most = np.bincount(_codes(table, axis)).max()
+    most = np.bincount(levels.of_column(axis)).max()
     choices = (
         [column for column in rest if wanted and headings[column] == wanted],
         rest,
         [column for column in rest if is_value(headings[column])],
-        [column for column in rest if is_spectral and _distinct(table, column) > most],
+        [column for column in rest if is_spectral and levels.count(column) > most],
     )
     value = next((columns[0] for columns in choices if len(columns) == 1), None)
     # A key is the same throughout a spectrum. A row number is not, nor is a second form of the axis.
-    keys = [c for c in others if c != value and (not is_shared or _distinct(table, c, axis) > bands)]
-    keys = [c for c in keys if _distinct(table, c) <= (rows // 2 if c in named else most)]
+    keys = [c for c in others if c != value and (not is_shared or levels.count(c, axis) > bands)]
+    keys = [c for c in keys if levels.count(c) <= (rows // 2 if c in named else most)]
     if not is_shared and (value is None or not is_spectral):
         return None
     if value is None and is_spectral and rest and any(column in named for column in keys):
@@ -135,18 +153,18 @@ def _by_headings(table: Table, name: str, wanted: str | None) -> _Roles | None:
     if value is None or not (keys or (is_spectral and is_shared)):
         return None
     known = [column for column in keys if column in named]
-    return _Roles(known if known and _distinct(table, *known, axis) == rows else keys, axis, value)
+    return _Roles(known if known and levels.count(*known, axis) == rows else keys, axis, value)
 
 
-def _by_structure(table: Table) -> _Roles | None:
+def _by_structure(table: Table, levels: _Levels) -> _Roles | None:
     """Without a known heading, a table is long if its last column is given for every combination of the others."""
     rows, width = table.values.shape
     if not 3 <= width <= 5:
         return None
-    sizes = [_distinct(table, column) for column in range(width - 1)]
+    sizes = [levels.count(column) for column in range(width - 1)]
     keys = [column for column, size in enumerate(sizes) if size > 1]
     free = [c for c in keys if c not in table.labels and not coordinate_of(table.headings[c])]
-    if len(keys) < 2 or not free or np.prod(sizes, dtype=float) != rows or _distinct(table, *keys) != rows:
+    if len(keys) < 2 or not free or np.prod(sizes, dtype=float) != rows or levels.count(*keys) != rows:
         return None
     runs_fastest = table.values[0, free[-1]] != table.values[1, free[-1]]
     axis = (
@@ -168,7 +186,7 @@ def grid_of(x: Floats, y: Floats, *, north_up: bool) -> Grid | None:
         return None
     (samples, left, dx), (lines, top, dy) = _steps(x), _steps(y)
     height, width = int(lines.max()) + 1, int(samples.max()) + 1
-    if min(height, width) < 2 or len(x) < LEAST_FILLED * height * width:
+    if min(height, width) < 2 or len(x) <= LEAST_FILLED * height * width:
         return None
     if len(np.unique(lines * width + samples)) < len(x):
         return None

@@ -7,16 +7,27 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
 from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
-from nmfprep.formats.readers.cells import Row, decimal_mark, filled, is_text, number, sample, split_rows, tidy
+from nmfprep.formats.readers.cells import (
+    LONG_RUN,
+    Row,
+    decimal_mark,
+    filled,
+    is_text,
+    lines_of,
+    number,
+    sample,
+    split_rows,
+    tidy,
+)
 from nmfprep.formats.readers.envi_plot import split_envi_plot
 from nmfprep.formats.readers.header_rows import Top, split_header
-from nmfprep.formats.readers.headings import Axis, Kind, axis_of, coordinate_of, is_label
+from nmfprep.formats.readers.headings import Axis, Kind, axis_of, coordinate_of, is_label, is_unit
 from nmfprep.options.reading import Reading
 
 MOST_LISTED = 12  # columns named in a message
@@ -42,11 +53,14 @@ class Table:
     def axes(self) -> dict[int, Axis]:
         """The columns that are headed like an axis."""
         captions = self.captions or [""] * len(self.headings)
-        found = (
-            axis_of(f"{heading} {caption}") or (caption and (axis_of(heading) or axis_of(caption)))
-            for heading, caption in zip(self.headings, captions, strict=True)
-        )
-        return {column: axis for column, axis in enumerate(found) if axis}
+        axes = {}
+        for column, (heading, caption) in enumerate(zip(self.headings, captions, strict=True)):
+            axis = axis_of(f"{heading} {caption}") or axis_of(heading)
+            if not axis and not is_unit(caption):  # the header's other row may be the one with the quantities
+                axis = axis_of(caption)
+            if axis:
+                axes[column] = axis
+        return axes
 
     def cells(self, column: int) -> list[str]:
         return self.labels.get(column) or [f"{value:.15g}" for value in self.values[:, column]]
@@ -65,9 +79,15 @@ class Table:
         found = {coordinate_of(text): column for column, text in reversed(list(enumerate(self.headings)))}
         if "x" in found and "y" in found:
             return {key: column for key, column in found.items() if key}
-        # Horiba's maps leave the first two headings blank.
-        is_blank = len(self.headings) > 3 and not any(self.headings[:2]) and all(self.headings[2:])
-        return {"x": 0, "y": 1} if is_blank and not self.labels else {}
+        names = [heading.lower() for heading in self.headings]
+        if "line" in names and "sample" in names:
+            return {"x": names.index("sample"), "y": names.index("line")}
+        if len(names) < 4 or self.labels or any(names[:2]):
+            return {}
+        # Horiba's maps leave the first two headings blank. With no header, the two must cover a whole grid.
+        xs, ys, pairs = (len(np.unique(self.values[:, part], axis=0)) for part in (0, 1, slice(2)))
+        is_grid = min(xs, ys) > 1 and xs * ys == pairs == len(self.values) >= LONG_RUN
+        return {"x": 0, "y": 1} if all(names[2:]) or is_grid else {}
 
 
 def parse_table(text: str, name: str, reading: Reading) -> Table:
@@ -99,6 +119,12 @@ def parse_table(text: str, name: str, reading: Reading) -> Table:
         labels.insert(0, 0)
     if len(labels) == width:
         raise InputError(f"{name} has no column of numbers.")
+    if (
+        not labels
+        and mark == "."
+        and (plain := _plain_numbers(text, body[0].line, delimiter, width)) is not None
+    ):
+        return Table(plain, top.headings, {}, top.captions, top.titles, mark, top.notes)
     values, texts, skipped = _read_rows(chain(body, rest), width, labels, starts_with_text, mark, name)
     notes = top.notes
     if skipped:
@@ -120,6 +146,16 @@ def _holds_text(rows: Sequence[Row], column: int) -> bool:
     cells = [row.cells[column] for row in rows if column < len(row.cells) and row.cells[column].strip()]
     # A number with a unit or a sign of its own is data that cannot be read, and must not be dropped quietly.
     return 2 * sum(is_text(cell) and not _QUANTITY.fullmatch(cell.strip()) for cell in cells) > len(cells)
+
+
+def _plain_numbers(text: str, first_line: int, delimiter: str, width: int) -> Floats | None:
+    """The data, if it is nothing but numbers in the usual spelling. NumPy reads those ten times as fast."""
+    lines = islice(lines_of(text), first_line - 1, None)
+    try:
+        values = np.loadtxt(lines, delimiter=None if delimiter == " " else delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape[1] == width else None
 
 
 def _read_rows(

@@ -61,6 +61,9 @@ def check(found, values, units=None, axis=AXIS):
         ("Wellenlänge in nm", "nm"),
         ("Wavelength （nm）", "nm"),
         ("Aallonpituus (nm)", "nm"),
+        ("wavenumber_cm1", "cm-1"),
+        ("Wavelength corrected", None),
+        ("Potential (V)", "V"),
         ("X", None),
         ("", None),
     ],
@@ -94,6 +97,13 @@ def test_pairs_of_axis_and_spectrum(table):
 def test_an_instrument_lists_its_settings_first(table):
     header = "TITLE\tquartz\nXUNITS\t1/CM\nNPOINTS\t16\nFIRSTX\t200\nXYDATA"
     check(table(header, zip(AXIS, ROWS[0], strict=True), "\t"), ROWS[:1], "cm-1")
+
+
+def test_titles_above_two_columns_are_no_header(table):
+    header = "Name: Calcite\nX Units: Wavelength (nanometers)\nNumber of X Values: 16\n>>>>>Begin Data<<<<<"
+    found = table(header, zip(AXIS, ROWS[0], strict=True), "\t")
+    check(found, ROWS[:1], "nm")
+    assert found[1].row_names is None
 
 
 def test_thousands_in_an_axis_are_not_decimals(table):
@@ -163,6 +173,9 @@ def test_drop_bands_that_names_the_coordinates_drops_no_band_besides(table):
         ("x_pos,y_pos,time,foo", ",", None),
         ("# x y wavelength value", " ", None),
         ("X,Y,foo,bar", ",", None),
+        ("sample,line,mz,intensity", ",", "m/z"),
+        ("x,y,wavenumber,absorbance\num,um,cm-1,a.u.", ",", "cm-1"),
+        ("X (um) Y (um) Raman shift (cm-1) Intensity (a.u.)", " ", "cm-1"),
         (None, "\t", None),
     ],
 )
@@ -210,6 +223,7 @@ def test_a_wide_map_is_a_cube(table):
     check(table(["x", "y", *AXIS], points[np.argsort(points[:, 0], kind="stable")]), CUBE)
     check(table(["", "", *AXIS], points, "\t"), CUBE)
     check(table(["", "", *AXIS], points, " "), CUBE)
+    np.testing.assert_array_equal(table(None, points)[0], CUBE)
     check(table(["easting", "northing", *AXIS], points), CUBE[::-1])
     check(table(["row", "col", *AXIS], [(*divmod(k, 4), *row) for k, row in enumerate(ROWS)]), CUBE)
     points[:, :2] += RNG.uniform(-0.02, 0.02, (12, 2))
