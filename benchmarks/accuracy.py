@@ -24,7 +24,7 @@ from nmfprep.options.compute import Compute
 from nmfprep.options.method import Method
 from nmfprep.pipeline.job import Job
 from nmfprep.unmixing.abundances import unmix
-from nmfprep.unmixing.refinement import choose_endmembers
+from nmfprep.unmixing.selection import choose_endmembers
 
 SEEDS = range(5)
 # Each scene from a seed, with the most that its angle and its RMSE may be.

@@ -1,11 +1,8 @@
-"""How many materials a scene holds, from the Gram sums.
+"""How many materials a scene holds.
 
-Each band's noise is what a regression on the other bands leaves, as in HySime (Bioucas-Dias and Nascimento,
-2008). In units of that noise, pure noise has no eigenvalue beyond the Marchenko–Pastur edge, so every one
-beyond it is signal. That edge finds weaker materials than HySime's own threshold of 2.
-
-On real scenes the signal fades into the noise with no gap, because each material varies from pixel to pixel.
-The count is then far too high, and the estimate falls back on a share of the signal's energy.
+In true mixtures, each direction above the noise is a material. On a real scene each material also varies from
+pixel to pixel, and every way in which it varies is a direction too. Those directions fade smoothly, whereas the
+materials' own end in a gap between singular values. So the rank is the last gap, checked against the pixels.
 """
 
 from dataclasses import asdict, dataclass
@@ -13,20 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.core.blocks import Floats
+from nmfprep.core.blocks import Flags, Floats
 from nmfprep.core.columns import Columns
 from nmfprep.preprocessing.gram import Gram
+from nmfprep.tuning.noise import ROUND_OFF, leading, pixel_weights, shorter_gram, with_rare, worst_group
+from nmfprep.tuning.whitening import Eigenvalues, measure_eigenvalues
 
-ROUND_OFF = 1e-13  # an eigenvalue below this share of the largest is zero
-EDGE_DEVIATIONS, EDGE_MARGIN = (
-    4.0,
-    0.03,
-)  # allowance above the edge: Tracy–Widom deviations, and at least this share
-CROWD = 3  # more eigenvalues than this within twice the edge mean that there is no gap
-ENERGY_KEPT = (
-    0.999  # of the signal, where there is no gap: the rest is the size of a material's own variation
-)
-NOISE_ROUNDS = 6
+MOST = 20  # materials, unless the noise itself shows where they end
+GAP = 1.75  # a singular value this many times the next one ends a group of directions
+FAR_GAP, FAR = (
+    2.0,
+    3,
+)  # the gap that is needed more than FAR ranks after the last, where chance has more tries
+WHITENED_GAP = 3.0  # the gap that is needed where it shows only in units of each band's noise
+HINT = 1.2  # a gap that makes a rank a candidate
+NEAR = 1.5  # a count of the directions above the noise is believed up to this many times the gap's rank
+# How far pixels lie outside the span of the leading directions, in radians:
+NEGLIGIBLE = 0.02  # if all lie within this, later gaps are the instrument's
+COMMON = 0.08  # if 5% lie beyond this, a common material is missing
+CONTRAST = 0.25  # or beyond this share of how far they lie from the first direction, where all look alike
+RARE, RARE_FACTOR = 0.1, 5.0  # if a few lie beyond this, and this many times as far as those 5%, a rare one
+CANDIDATES = 4
 SHOWN = 60  # eigenvalues kept as evidence, at least
 
 
@@ -34,6 +38,7 @@ SHOWN = 60  # eigenvalues kept as evidence, at least
 class RankEstimate:
     rank: int
     confidence: str  # "high" or "low"
+    rank_candidates: list[int]  # the other ranks that the data supports, best first
     explanation: str
     above_noise: int
     eigenvalues: list[float]  # the leading ones, in units of the noise variance
@@ -45,88 +50,117 @@ class RankEstimate:
         return asdict(self)
 
 
-def estimate_rank(columns: Columns, gram: Gram) -> RankEstimate:
-    products, count = _second_moments(columns, gram)
-    size = len(products)
-    energies = np.linalg.eigvalsh(products)[::-1].clip(0)
-    threshold = _noise_edge(count, size)
-    exact = int((energies > ROUND_OFF * energies[0]).sum())
-    if exact <= size // 2 or size < 3:
-        whitened, threshold = energies / (ROUND_OFF * energies[0]), 1.0
-    elif count >= 2 * size and size <= len(columns.norms) <= len(columns.sample):
-        whitened = _whiten_by_regression(products, count, threshold)
-    else:
-        whitened = _whiten_evenly(energies, count, threshold)
-    above = max(1, int((whitened > threshold).sum()))
-    tails = np.append(np.cumsum(energies[::-1])[::-1][1:], 0.0)
-
-    warnings = []
-    if above <= size // 2 and (above == exact or above - (whitened > 2 * threshold).sum() <= CROWD):
-        rank, confidence = above, "high"
+def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> RankEstimate:
+    """``rare`` holds unusual pixels from outside the sample."""
+    values = measure_eigenvalues(columns, gram)
+    above, gaps = values.above_noise, _gaps(values.energies)
+    directions = _leading_directions(columns.sample, min(above, 2 * MOST))
+    outside = _distances(columns.sample, directions)
+    enough = _explains_most(outside)
+    ends_in_gap = gaps[above] >= GAP or _gaps(values.whitened)[above] >= WHITENED_GAP
+    is_sure = values.signal_ends and ends_in_gap and not _ends_variation(above, gaps, enough)
+    if is_sure:
+        rank = above
         explanation = f"{above} directions stand clear of the noise, and the rest look like noise alone."
     else:
-        signal = energies[:above]
-        rank = int(np.searchsorted(np.cumsum(signal), ENERGY_KEPT * signal.sum())) + 1
-        rank, confidence = max(rank, min(2, size)), "low"
-        explanation = (
-            f"{above} directions stand above the noise and fade into it with no gap, as when materials vary from "
-            f"pixel to pixel. The first {rank} hold {ENERGY_KEPT:.1%} of their energy."
+        rank, explanation = _without_clear_end(values, gaps, outside, enough)
+    common = rank
+    if rank <= min(len(directions), MOST):
+        rank += _count_rare(
+            with_rare(columns.sample, rare), directions[:rank], min(MOST, len(gaps) - 1) - rank
         )
+    if rank > common:
+        explanation += f" Small groups of pixels that are unlike all the rest add {rank - common}."
+
+    warnings = []
+    if not is_sure:
         warnings.append(
             f"The rank, {rank}, is a rough estimate. {explanation} Look at the maps, and set --rank."
         )
+    others = [common] if is_sure else [common, *_supported(values, gaps, rank)]
+    candidates = [k for k in dict.fromkeys(others) if k != rank][:CANDIDATES]
     shown = max(SHOWN, above + 10)
-    errors = np.sqrt(tails / energies.sum())
+    tails = np.append(np.cumsum(values.energies[::-1])[::-1][1:], 0.0)
     return RankEstimate(
         rank,
-        confidence,
+        "high" if is_sure else "low",
+        candidates,
         explanation,
         above,
-        whitened[:shown].tolist(),
-        threshold,
-        errors[:shown].tolist(),
+        values.whitened[:shown].tolist(),
+        values.threshold,
+        np.sqrt(tails / values.energies.sum())[:shown].tolist(),
         warnings,
     )
 
 
-def _second_moments(columns: Columns, gram: Gram) -> tuple[Floats, int]:
-    """The Gram matrix of the shorter side, and the length of the longer. A subset run has only the sample's."""
-    n = len(columns.norms)
-    if len(gram.subset) == n <= columns.row_count:
-        distinct = gram.candidates  # A copy of a band would pass for a band without noise.
-        norms = columns.norms[distinct]
-        return gram.cosines[np.ix_(distinct, distinct)] * norms * norms[:, None], columns.row_count
-    X = columns.sample[:, columns.sample.any(axis=0)]
-    X = X if len(X) >= X.shape[1] else X.T
-    return X.T @ X, len(X)
+def _gaps(energies: Floats) -> Floats:
+    """Entry k is singular value k over the next, counting from 1. The first and last entries are 1."""
+    singular = np.sqrt(energies.clip(ROUND_OFF * energies[0]))
+    return np.concatenate(([1.0], singular[:-1] / singular[1:], [1.0]))
 
 
-def _noise_edge(count: int, size: int) -> float:
-    a, b = np.sqrt(count), np.sqrt(size)
-    deviation = (1 / a + 1 / b) ** (1 / 3) / (a + b)
-    return float((a + b) ** 2 / count * (1 + max(EDGE_MARGIN, EDGE_DEVIATIONS * deviation)))
+def _leading_directions(sample: Floats, count: int) -> Floats:
+    """Orthonormal rows."""
+    vectors = leading(shorter_gram(sample), count)[1]
+    if len(sample) < sample.shape[1]:
+        vectors = np.linalg.qr(sample.T @ vectors)[0]
+    return vectors.T
 
 
-def _whiten_by_regression(products: Floats, count: int, threshold: float) -> Floats:
-    size, norms = len(products), np.sqrt(products.diagonal())
-    cosines = products / norms / norms[:, None]
-    variance = regressed = (
-        1 / np.linalg.inv(cosines + ROUND_OFF * np.eye(size)).diagonal() / (count - size + 1)
-    )
-    for _ in range(NOISE_ROUNDS):
-        values, vectors = np.linalg.eigh(cosines / np.sqrt(variance * variance[:, None]) / count)
-        # A regression also leaves what only that band knows of the signal. Take it back out.
-        signal = values > threshold
-        variance = regressed * (1 - vectors[:, signal] ** 2 @ (1 - 1 / values[signal])).clip(0.1)
-    return values[::-1]
+def _distances(sample: Floats, directions: Floats) -> Floats:
+    """Row k says how far each pixel lies outside the first k directions. Only the others count, not the noise."""
+    energies = (directions @ sample.T) ** 2 * pixel_weights(np.einsum("ij,ij->i", sample, sample))
+    return np.sqrt(np.cumsum(energies[::-1], axis=0)[::-1])
 
 
-def _whiten_evenly(energies: Floats, count: int, threshold: float) -> Floats:
-    """With too few pixels for a regression, suppose one noise level, and estimate it from what is not signal."""
-    size, signal = len(energies), 0
-    for _ in range(size - 1):
-        level = max(energies[signal:].mean() * count / (count - signal), ROUND_OFF * energies[0])
-        if (found := min(size - 1, int((energies > threshold * level).sum()))) <= signal:
-            break
-        signal = found
-    return energies / level
+def _explains_most(outside: Floats) -> Flags:
+    """Entry k says whether the first k directions leave no common material out."""
+    reach = np.append(np.quantile(outside, 0.95, axis=1), 0.0)
+    return reach <= min(COMMON, max(CONTRAST * reach[1], NEGLIGIBLE))
+
+
+def _ends_variation(k: int, gaps: Floats, enough: Flags) -> bool:
+    """Whether a wider gap, well before the one at k, already parts the materials from their variation."""
+    return any(enough[j] and gaps[j] > gaps[k] for j in range(2, min(k - FAR, len(enough))))
+
+
+def _without_clear_end(values: Eigenvalues, gaps: Floats, outside: Floats, enough: Flags) -> tuple[int, str]:
+    above, most = values.above_noise, min(len(outside), MOST)
+    rank = 1
+    for k in range(2, most + 1):
+        if k - rank > FAR and (gaps[k] < FAR_GAP or _ends_variation(k, gaps, enough)):
+            continue
+        if gaps[k] >= GAP and outside[rank].max() > NEGLIGIBLE:
+            rank = k
+    reason = f"The last clear gap between singular values comes after {rank}."
+    at_gap = rank
+    while rank < most and not enough[rank]:
+        rank += 1
+    if rank > at_gap:
+        reason += f" It takes {rank} to explain most pixels."
+    if values.signal_ends and (rank > at_gap or above <= max(rank + 1, NEAR * rank)):
+        return above, f"{above} directions stand above the noise, but the last of them only just."
+    fading = f"{above} directions stand above the noise, as when materials vary from pixel to pixel."
+    return max(rank, min(2, len(values.energies))), f"{fading} {reason}"
+
+
+def _count_rare(pixels: Floats, directions: Floats, most: int) -> int:
+    """How many materials have too few pixels to show in the singular values."""
+    energies = np.einsum("ij,ij->i", pixels, pixels)
+    for count in range(most):
+        weights = pixels @ directions.T
+        misfit = (energies - np.einsum("ij,ij->i", weights, weights)).clip(0)
+        group = worst_group(pixels, weights, directions, misfit)
+        if group.distance < max(RARE, RARE_FACTOR * group.usual):
+            return count
+        new = (pixels[group.rows] - weights[group.rows] @ directions).mean(axis=0)
+        directions = np.vstack((directions, new / np.linalg.norm(new)))
+    return max(most, 0)
+
+
+def _supported(values: Eigenvalues, gaps: Floats, rank: int) -> list[int]:
+    """Ranks with some evidence, best first. Early gaps are always wide, so only those near ``rank`` count."""
+    ranks = range(max(2, rank - 2), min(values.above_noise, MOST) + 1)
+    hinted = sorted((k for k in ranks if gaps[k] >= HINT), key=lambda k: -gaps[k])
+    return [values.above_noise, *hinted] if values.signal_ends else hinted

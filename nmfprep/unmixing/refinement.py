@@ -1,75 +1,88 @@
-"""Endmembers from the factor V, or from each material's purest pixels. This step is not the paper's.
+"""Spectra taken from each material's purest pixels. This step is not the paper's.
 
-NMF draws its cone around all pixels, so where a material varies, its row of V lies outside that material's
-pixels and their mean is the better spectrum. Where no pixel is pure, that mean is a mixture. The two cases
-differ in how far the pixels then lie outside the narrower cone: by about their own variation, or by far more.
+NMF draws its cone around all pixels. Where a material varies, its row of V lies outside that material's pixels,
+and the mean of many is the better spectrum. Where only noise parts the pixels from exact mixtures, that mean
+lets in too many mixtures, and the very corner of the cloud of pixels is better.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
-from nmfprep.core.blocks import Floats
-from nmfprep.tuning.noise import strongest_unexplained
-from nmfprep.unmixing.abundances import peak_one, unmix
+from nmfprep.core.blocks import Flags, Floats
+from nmfprep.core.columns import reciprocal
+from nmfprep.tuning.noise import SUPPORT
+from nmfprep.unmixing.abundances import peak_one
+from nmfprep.unmixing.mixtures import Mixtures
 
-# A material's purest pixels have at least this much of the abundance that the top TOP_SHARE of pixels reach.
-# The second level is for materials that vary so little that the first lets in mixtures.
-PURITIES = (0.9, 0.98)
+# A material's purest pixels have at least PURITY of the abundance that the top TOP_SHARE of pixels reach.
+PURITY = 0.9
+HIGH_PURITY = 0.98  # for materials that vary so little that PURITY lets in mixtures
 TOP_SHARE = 0.01
 RARE_SHARE = 0.1  # of a material's own part of the scene; it replaces TOP_SHARE where it is smaller
+TRACE = 0.25  # a material is rare if even the top TOP_SHARE of pixels hold under this much of what a few hold
 ROUNDS = 5  # of choosing the pixels and averaging them; most of the change is in the first three
-VARIATIONS = (
-    2.0  # the misfit may grow by this many times the strongest unexplained direction, for each material
-)
+CORNER_ROUNDS = 3
+CORNER_DEVIATIONS = 2.0  # pixels within this many deviations of the noise are as pure as the purest
 
 
-@dataclass(frozen=True)
-class Endmembers:
-    endmembers: Floats  # (r, n) in the input's units
-    refined: bool
-    explanation: str
-
-    def to_json(self) -> dict[str, Any]:
-        return {"refined": self.refined, "explanation": self.explanation}
+def in_input_units(fit: Mixtures) -> Floats:
+    """The spectra at the brightness of their purest pixels. NMF leaves each one's scale open."""
+    pure = np.array([_purest(shares, PURITY, shares.mean()) for shares in fit.shares])
+    brightness = pure @ fit.weights.sum(axis=1) / pure.sum(axis=1).clip(1)
+    return np.where(brightness[:, None] > 0, peak_one(fit.spectra) * brightness[:, None], fit.spectra)
 
 
-def choose_endmembers(pixels: Floats, V: Floats, mode: str) -> Endmembers:
-    """Refine V on a sample of the pixels if ``mode`` is "on", or is "auto" and the data supports it."""
-    abundances, brightness, misfit = unmix(pixels, V)
-    # NMF leaves each row's scale open. This one is that of the material's purest pixels.
-    unrefined = peak_one(V) * (_purest(abundances, PURITIES[0]) @ brightness)[:, None]
-    if mode == "off":
-        return Endmembers(unrefined, False, "Refinement was turned off.")
-    before = misfit.sum()
-    limit = before + VARIATIONS * len(V) * strongest_unexplained(pixels, len(V))
-    for purity in PURITIES:
-        refined, after = _refine(pixels, abundances, purity)
-        if supported := after <= limit:
-            break
-    old, new = (f"{100 * np.sqrt(total / np.vdot(pixels, pixels)):.3g}%" for total in (before, after))
-    explanation = f"Taking the spectra from the purest pixels moves the error from {old} to {new}, " + (
-        "which the materials' own variation accounts for."
-        if supported
-        else "more than the materials' own variation accounts for: some of those pixels are mixtures."
-    )
-    keep = bool(supported or mode == "on")
-    return Endmembers(refined if keep else unrefined, keep, explanation)
-
-
-def _refine(pixels: Floats, abundances: Floats, purity: float) -> tuple[Floats, float]:
-    """The spectra, and the squared error that they leave."""
+def purest_means(fit: Mixtures, purity: float = PURITY, rare: Collection[int] = ()) -> Mixtures:
+    """Move each spectrum to the mean of its purest pixels. Those listed in ``rare`` may have very few."""
+    levels = np.quantile(fit.shares[:, : fit.sampled], 1 - TOP_SHARE, axis=1)
+    rare = {*rare, *(k for k, shares in enumerate(fit.shares) if levels[k] < TRACE * top_share(shares))}
     for _ in range(ROUNDS):
-        spectra = _purest(abundances, purity) @ pixels
-        abundances, _, misfit = unmix(pixels, spectra)
-    return spectra, misfit.sum()
+        fit = fit.using(np.array([_purest_mean(fit, k, purity, k in rare) for k in range(len(fit.spectra))]))
+    return fit
 
 
-def _purest(abundances: Floats, purity: float) -> Floats:
-    """(r, h) weights that average each material's purest pixels; all zero for a material that is nowhere."""
-    shares = np.nan_to_num(abundances).T
-    tops = np.minimum(TOP_SHARE, RARE_SHARE * shares.mean(axis=1))
-    levels = np.array([np.quantile(row, 1 - top) for row, top in zip(shares, tops, strict=True)])
-    pure = (shares >= purity * levels[:, None]) & (shares > 0)
-    return pure / pure.sum(axis=1, keepdims=True).clip(1)
+def _purest_mean(fit: Mixtures, k: int, purity: float, is_rare: bool) -> Floats:
+    if is_rare:
+        # Traces of it all over the scene are the others' variation, and would make it seem common.
+        shares = fit.shares[k]
+        part = np.mean(shares > top_share(shares) / 2)
+    else:
+        shares = fit.shares[k, : fit.sampled]
+        part = shares.mean()
+    rows = np.flatnonzero(_purest(shares, purity, float(part)))
+    return fit.pixels[rows].mean(axis=0) if len(rows) else fit.spectra[k]
+
+
+def _purest(shares: Floats, purity: float, part: float) -> Flags:
+    """The purest pixels of a material that fills ``part`` of the scene; none if it is nowhere."""
+    level = np.quantile(shares, 1 - min(TOP_SHARE, RARE_SHARE * part))
+    return (shares >= purity * level) & (shares > 0)
+
+
+def top_share(shares: Floats) -> float:
+    """The abundance that a few pixels reach."""
+    place = -min(SUPPORT, len(shares))
+    return float(np.partition(shares, place)[place])
+
+
+def corners(fit: Mixtures) -> Mixtures:
+    """Move each spectrum to the pixels that only noise tells from its very purest, less most of that noise."""
+    pixels, spectra = fit.pixels, fit.spectra
+    noise = np.sqrt(fit.squared_error / pixels.size)
+    for _ in range(CORNER_ROUNDS):
+        # Without the bounds on the weights, pixels outside the cone can be ranked too.
+        inverse = np.linalg.pinv(peak_one(spectra))
+        weights = pixels @ inverse
+        brightness = weights.sum(axis=1)
+        dimness = reciprocal(brightness.clip(0))
+        centres = np.zeros((len(spectra), len(spectra)))
+        for k in np.flatnonzero(spectra.any(axis=1)):
+            doubt = CORNER_DEVIATIONS * noise * np.linalg.norm(inverse[:, k] - inverse.sum(axis=1)) * dimness
+            at_least = np.where(brightness > 0, weights[:, k] * dimness - doubt, -np.inf)
+            best = at_least.argmax()
+            centres[k] = weights[at_least >= at_least[best] - doubt[best]].mean(axis=0)
+        # All pixels together give the span of the materials far more exactly than a few can.
+        span = np.linalg.lstsq(weights.T @ weights, weights.T @ pixels, rcond=None)[0]
+        spectra = (centres @ span).clip(0)
+    return fit.using(spectra)

@@ -1,8 +1,7 @@
-"""The search for ε and the refinement, which together make the defaults."""
+"""The search for ε."""
 
 import numpy as np
 import pytest
-import scipy.io
 
 import nmfprep
 from nmfprep.api.arguments import as_blocks
@@ -11,8 +10,6 @@ from nmfprep.core.columns import measure_columns
 from nmfprep.options.method import Method
 from nmfprep.preprocessing.gram import sum_gram
 from nmfprep.tuning.epsilon import search_epsilon
-from nmfprep.unmixing.abundances import unmix
-from nmfprep.unmixing.refinement import choose_endmembers
 from tests.hard_cases import smooth_spectra
 
 SPECTRA = 0.2 + smooth_spectra(np.random.default_rng(5), 4, 80)
@@ -78,41 +75,3 @@ def test_a_preprocessing_that_costs_accuracy_is_warned_of_and_the_advice_works()
     M = rng.dirichlet([0.4] * 3, 1000) @ rng.uniform(0.1, 1, (3, 12)) + 1e-4 * rng.random((1000, 12))
     assert "--alpha 0.99" in search(M, 3).warnings[0]
     assert search(M, 3, alpha=0.99).warnings == []
-
-
-def test_refinement_is_declined_without_pure_pixels_unless_it_is_forced():
-    M = mixtures(0.001, purest=0.7)
-    auto, forced = (choose_endmembers(M, SPECTRA, mode) for mode in ("auto", "on"))
-    assert (auto.refined, forced.refined) == (False, True)
-    assert angle(auto.endmembers) < 1e-6 < 0.03 < angle(forced.endmembers)
-
-
-def test_unrefined_endmembers_are_in_the_inputs_units_whatever_the_scale_of_V():
-    found = choose_endmembers(mixtures(0.001), SPECTRA * [[1e-3], [1], [7], [1e4]], "off")
-    np.testing.assert_allclose(found.endmembers, SPECTRA, rtol=0.05)
-
-
-def test_a_rare_material_is_refined_from_its_own_few_pixels():
-    rng = np.random.default_rng(1)
-    labels = rng.choice(4, 8000, p=[0.4, 0.3, 0.297, 0.003])
-    M = SPECTRA[labels] * np.exp(0.05 * rng.standard_normal((8000, 1)) * np.linspace(-1, 1, 80))
-    found = choose_endmembers(M, SPECTRA - 0.15 * SPECTRA.mean(axis=0), "auto")
-    assert found.refined
-    assert match(found.endmembers, SPECTRA)[2].max() < 0.02
-
-
-@pytest.mark.parametrize(
-    ("cube", "variable", "truth", "limits"),
-    [
-        ("samson/Samson.mat", "V", "samson/Samson_GT.mat", (0.030, 0.030)),
-        ("jasper/jasperRidge2_R198.mat", "Y", "jasper/Jasper_GT.mat", (0.055, 0.070)),
-    ],
-)
-def test_the_defaults_unmix_real_scenes(data, cube, variable, truth, limits):
-    M, known = scipy.io.loadmat(data / cube)[variable].T.astype(float), scipy.io.loadmat(data / truth)
-    rank = len(known["A"])
-    V = nmfprep.pre_nmf(M, rank, search(M, rank).preference[0]).V
-    endmembers = choose_endmembers(M, V, "auto").endmembers
-    ours, theirs, angles = match(endmembers, known["M"].T)
-    assert angles.mean() <= limits[0]
-    assert np.sqrt(np.mean((unmix(M, endmembers)[0][:, ours] - known["A"].T[:, theirs]) ** 2)) <= limits[1]

@@ -8,10 +8,10 @@ from nmfprep.tuning.rank import estimate_rank
 from tests.hard_cases import smooth_spectra
 
 
-def estimate(M, subset=None):
+def estimate(M, subset=None, rare=None):
     matrix = as_blocks(np.abs(M))
     columns = measure_columns(matrix)
-    return estimate_rank(columns, sum_gram(matrix, columns, subset))
+    return estimate_rank(columns, sum_gram(matrix, columns, subset), rare)
 
 
 def mixtures(rank, decibels, m=5000, n=120, band_noise=1.0):
@@ -50,3 +50,39 @@ def test_a_real_scene_is_admitted_to_be_unsure(data):
     assert found.confidence == "low"
     assert found.rank < found.above_noise
     assert "--rank" in found.warnings[0]
+
+
+def varying(counts, n=120):
+    """Pure pixels whose variation has many directions, each a little weaker than the last."""
+    rng = np.random.default_rng(3)
+    pure = np.repeat(0.2 + smooth_spectra(rng, len(counts), n), counts, axis=0)
+    waves = np.cos(np.outer(np.arange(1, 13), np.linspace(0, np.pi, n))) * 0.85 ** np.arange(12)[:, None]
+    return pure + 0.01 * rng.standard_normal((len(pure), 12)) @ waves + 1e-3 * rng.standard_normal(pure.shape)
+
+
+def test_variation_that_stands_clear_of_the_noise_is_not_counted_with_confidence():
+    found = estimate(varying([700] * 4))
+    assert (found.rank, found.confidence) == (4, "low")
+    assert found.above_noise > 10
+    assert found.rank not in found.rank_candidates
+    assert found.above_noise in found.rank_candidates
+
+
+@pytest.mark.parametrize("sampled", [True, False])
+def test_a_few_pixels_of_another_material_are_counted(sampled):
+    M = varying([3000] * 3 + [4])
+    found = estimate(M) if sampled else estimate(M[:-4], rare=M[-4:])
+    assert found.rank == 4
+    assert 3 in found.rank_candidates
+
+
+def test_single_faulty_pixels_are_not_counted():
+    M = varying([3000] * 3)
+    faulty = M[:10] + 4 * np.eye(10, 120)
+    assert estimate(M, rare=faulty).rank == 3
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 7), (7, 1), (2, 2), (3, 40), (40, 3), (6, 6)])
+def test_the_rank_fits_a_tiny_matrix(shape):
+    found = estimate(np.random.default_rng(0).random(shape))
+    assert all(1 <= rank <= min(shape) for rank in (found.rank, *found.rank_candidates))

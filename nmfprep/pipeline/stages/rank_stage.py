@@ -6,13 +6,13 @@ from nmfprep.tuning.rank import estimate_rank
 
 
 def _rank(run: Run, group: StageGroup) -> Record:
-    return estimate_rank(run.columns, run.gram).to_json()
+    return estimate_rank(run.columns, run.gram, run.rare.values).to_json()
 
 
 RANK = Stage(
     "rank",
     "estimating the number of materials",
-    revision=1,
+    revision=2,
     built_on=("gram",),
     settings=lambda run: None,
     compute=_rank,

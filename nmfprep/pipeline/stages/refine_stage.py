@@ -2,19 +2,23 @@
 
 from nmfprep.pipeline.run import Run, Stage
 from nmfprep.pipeline.stage_arrays import Record, StageGroup
-from nmfprep.unmixing.refinement import choose_endmembers
+from nmfprep.unmixing.selection import choose_endmembers
 
 
 def _refine(run: Run, group: StageGroup) -> Record:
-    choice = choose_endmembers(run.columns.sample, run.groups["postprocess"].read("V"), run.method.refine)
+    V = run.groups["postprocess"].read("V")
+    choice = choose_endmembers(
+        run.columns.sample, V, run.method.refine, rare=run.rare.values, is_cube=run.width is not None
+    )
     group.put("endmembers", choice.endmembers)
+    group.put("next_spectrum", choice.next_spectrum)
     return choice.to_json()
 
 
 REFINE = Stage(
     "refine",
     "choosing the endmembers",
-    revision=1,
+    revision=2,
     built_on=("postprocess",),
     settings=lambda run: run.options("refine"),
     compute=_refine,

@@ -1,0 +1,66 @@
+"""The sample of pixels, fitted as mixtures of some spectra. Every candidate is made and judged from such fits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from nmfprep.core.angles import unit_rows
+from nmfprep.core.blocks import Floats
+from nmfprep.core.columns import reciprocal
+from nmfprep.factorization.nnls import nnls
+from nmfprep.tuning.noise import Unexplained, with_rare, worst_group
+from nmfprep.unmixing.abundances import peak_one
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    pixels: Floats  # (s, n)
+    sampled: int  # the first pixels are a fair sample; the rest were picked from the scene for being unusual
+    energies: Floats  # (s,) the pixels' squared norms
+    spectra: Floats  # (r, n)
+    weights: Floats  # (s, r), of the spectra scaled to peak 1
+    misfit: Floats  # (s,) squared residuals
+
+    @classmethod
+    def of(cls, sample: Floats, spectra: Floats, rare: Floats | None = None) -> Self:
+        pixels = with_rare(sample, rare)
+        return cls._fitted(pixels, len(sample), np.einsum("ij,ij->i", pixels, pixels), spectra)
+
+    def using(self, spectra: Floats) -> Self:
+        return self._fitted(self.pixels, self.sampled, self.energies, spectra)
+
+    @classmethod
+    def _fitted(cls, pixels: Floats, sampled: int, energies: Floats, spectra: Floats) -> Self:
+        shapes = peak_one(spectra)
+        products = pixels @ shapes.T
+        weights = nnls(shapes @ shapes.T, products)
+        # At the optimum the residual is orthogonal to the fit, so it need not be formed.
+        misfit = (energies - np.einsum("ij,ij->i", weights, products)).clip(0)
+        return cls(pixels, sampled, energies, spectra, weights, misfit)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(r, s) abundances, zero where a pixel has no signal."""
+        return np.ascontiguousarray(self.weights.T) * reciprocal(self.weights.sum(axis=1))
+
+    @property
+    def squared_error(self) -> float:
+        return float(self.misfit.sum())
+
+    @property
+    def error(self) -> float:
+        """On the fair sample, relative to its norm."""
+        return float(
+            np.sqrt(self.misfit[: self.sampled].sum() / (self.energies[: self.sampled].sum() or 1.0))
+        )
+
+    @cached_property
+    def worst(self) -> Unexplained:
+        return worst_group(self.pixels, self.weights, peak_one(self.spectra), self.misfit)
+
+
+def distance_from_cone(spectrum: Floats, others: Floats) -> float:
+    """The sine of the angle between a spectrum and the nearest mixture of the others."""
+    return float(np.sqrt(Mixtures.of(unit_rows(spectrum[None]), others).squared_error))
