@@ -6,21 +6,21 @@ from dataclasses import dataclass
 from nmfprep.core.budget import size_text
 from nmfprep.core.errors import InputError
 from nmfprep.formats.source import Source
-from nmfprep.store.grid import windows
 
 BLOCK_BYTES = 24 * 2**20  # as float64; larger blocks are no faster, as they fall out of the cache
 BLOCK_COPIES = 8  # the most that a task holds at once: raw, cleaned, masks and products
 WINDOW_COPIES = 4  # likewise while ingesting: the reader's buffers, the window, and one encoded chunk
 MIN_BLOCK_ROWS = 1024  # a smaller block is not worth a task
+OBJECT_BYTES = 2**27  # of a shard, at most; a terabyte is then some ten thousand objects
+OBJECT_COPIES = 6  # a shard is gathered beside a task's other work, and is copied on its way to a server
+OBJECTS_PER_SLOT = 4  # at least, as one task writes a whole shard
 
 
 @dataclass(frozen=True)
 class Plan:
     chunk: tuple[int, int, int]  # of the store; a block is one chunk's pixels with all bands
     window: tuple[int, int, int]  # read at once from the file: whole chunks, and whole tiles if they fit
-
-    def reads(self, shape: tuple[int, int, int]) -> list[tuple[slice, ...]]:
-        return list(windows(shape, self.window))
+    shard: tuple[int, int, int]  # one object of the store: whole windows
 
 
 def check_block(pixels: int, bands: int, task_memory: int) -> None:
@@ -34,11 +34,12 @@ def check_block(pixels: int, bands: int, task_memory: int) -> None:
 
 def plan_blocks(source: Source, task_memory: int, slots: int) -> Plan:
     """Follow the file's tiles, so that each is decoded once, and cut them into blocks that fit."""
-    (lines, samples, bands), (ty, tx, tb) = source.shape, source.tile
+    lines, samples, bands = source.shape
     check_block(1, bands, task_memory)
     pixels = max(1, min(BLOCK_BYTES, task_memory // BLOCK_COPIES) // (8 * bands))
     pixels = min(pixels, max(MIN_BLOCK_ROWS, math.ceil(lines * samples / slots)))
     room = task_memory // (WINDOW_COPIES * source.dtype.itemsize)  # values in a window
+    ty, tx, tb = _whole_tile(source, room)
 
     # Whole lines if a row of tiles fits; else as many tiles as do; else one tile, with only some bands.
     width = min(samples, tx * max(1, min(room // bands // (ty * tx), pixels // tx)))
@@ -52,13 +53,45 @@ def plan_blocks(source: Source, task_memory: int, slots: int) -> Plan:
     depth = min(bands, max(tb, room // (height * width) // tb * tb))
     if height * width * depth > room:  # Even one tile is too large, so it is decoded more than once.
         height, width, depth = chunk_height, chunk_width, bands
-    return Plan((chunk_height, chunk_width, depth), (height, width, depth))
+    shard = (height, width)
+    if not source.in_memory:  # Otherwise the driver would hold a shard for every task that waits.
+        shard = plan_shards((lines, samples), shard, depth * source.dtype.itemsize, task_memory, slots)
+    return Plan((chunk_height, chunk_width, depth), (height, width, depth), (*shard, depth))
+
+
+def plan_shards(
+    shape: tuple[int, int], unit: tuple[int, int], pixel_bytes: int, task_memory: int, slots: int
+) -> tuple[int, int]:
+    """The lines and samples of an object that is made of whole units."""
+    down, across = (math.ceil(length / size) for length, size in zip(shape, unit, strict=True))
+    fitting = min(OBJECT_BYTES, task_memory // OBJECT_COPIES) // (math.prod(unit) * pixel_bytes)
+    most = max(1, min(fitting, down * across // (OBJECTS_PER_SLOT * slots)))
+    wide = _even_part(across, most)
+    return unit[0] * _even_part(down, most // wide), unit[1] * wide
+
+
+def _whole_tile(source: Source, room: int) -> tuple[int, int, int]:
+    """The file's tile, or several as one where a --window starts inside a tile. Every read then cuts through
+    tiles, which its neighbours fetch again, and only a larger read makes that a small share."""
+    *tile, depth = source.tile
+    for count in (4, 3, 2):
+        height, width = (
+            min(length, count * size) if start % size else size
+            for length, size, start in zip(source.shape[:2], tile, source.origin, strict=True)
+        )
+        if height * width * source.shape[2] <= room:
+            return height, width, depth
+    return source.tile
+
+
+def _even_part(length: int, most: int) -> int:
+    return math.ceil(length / math.ceil(length / most))
 
 
 def _part(length: int, most: int, extent: int) -> int:
     """Cut ``length`` into parts of at most ``most``. Where it repeats along the ``extent``, a divisor is
     best, since windows then end where tiles do."""
-    even = math.ceil(length / math.ceil(length / most))
+    even = _even_part(length, most)
     divisors = (size for size in range(even, even // 2, -1) if length % size == 0)
     return next(divisors, even) if length < extent else even
 

@@ -4,22 +4,25 @@ import logging
 import math
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-from nmfprep.core.blocks import BlockMatrix
-from nmfprep.core.errors import NmfprepError
+import nmfprep
+from nmfprep.core.blocks import Block, BlockMatrix
+from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.execution.resources import Resources, open_resources
 from nmfprep.execution.worker import one_blas_thread
+from nmfprep.pipeline.identity import Workers
 from nmfprep.pipeline.ingest import Ingested
-from nmfprep.pipeline.job import Checked, check_replaceable
+from nmfprep.pipeline.job import Checked
 from nmfprep.pipeline.probe import probe
-from nmfprep.pipeline.run import Run, Stage
+from nmfprep.pipeline.run import Run, Stage, digest
 from nmfprep.store.group import Group
-from nmfprep.store.manifest import Store, open_store
+from nmfprep.store.integrity import is_sound
+from nmfprep.store.manifest import STAGES, Store, open_store
 
 # A matrix with no more entries is read once and held: a pass over it is over before a task could be sent.
 HELD_ENTRIES = 2**22
@@ -35,6 +38,8 @@ class StoredRun(Run):
         super().__init__(checked.job.method, resources.executor)
         self.checked, self.store, self.resources = checked, store, resources
         self.passes = 0  # how often the stored input has been read
+        self.workers = Workers(self.executor, resources.task_memory, self.count_pass)
+        self._sound: set[str] = set()  # the groups that this run has written or read through
 
     @property
     def ingested(self) -> Ingested:
@@ -51,6 +56,9 @@ class StoredRun(Run):
         self.count_pass()
         return replace(matrix, loaders=[cache(load) for load in matrix.loaders], in_memory=True)
 
+    def glimpse(self) -> Block:
+        return self.ingested.glimpse()
+
     def count_pass(self) -> None:
         self.passes += 1
 
@@ -62,23 +70,57 @@ class StoredRun(Run):
     def width(self) -> int | None:
         return self.ingested.shape[1] if self.ingested.is_cube else None
 
+    def key(self, stage: Stage) -> str:
+        """A stage that is done again has a new path, so all that is built on it is done again too. Not so the
+        input's copy, which comes out the same to the last bit."""
+        built_on = [
+            (group.record["key"], group.record["fingerprint"]) if name == "ingest" else group.path
+            for name in stage.built_on
+            if (group := self.groups.get(name))
+        ]
+        return digest(stage.revision, stage.settings(self), built_on)
+
     def _finished(self, stage: Stage, key: str) -> Group | None:
-        group = self.store.stage(stage.name, key)
-        if not group.finished():
-            return None
-        if stage.scratch is not None:
+        candidates: Iterable[Group] = self.store.attempts(stage.name, key)
+        if stage.name == "ingest":
+            self.checked.request.check_replaceable(self.store.run(), self.workers)
+            candidates = self.checked.request.identity.copies(
+                self.store.attempts("ingest"), key, self.workers
+            )
+        group = next(filter(self._is_usable, candidates), None)
+        if group is not None and stage.scratch is not None:
             group.remove(stage.scratch)
         return group
 
+    def _is_usable(self, group: Group) -> bool:
+        """A listing shows what is missing. With ``overwrite``, every chunk is read as well."""
+        if not group.is_whole():
+            if group.finished():
+                log.warning("A part of %s is missing or changed, so that stage is done again.", group.path)
+            return False
+        if not self.checked.job.overwrite or group.path in self._sound:
+            return True
+        if "data" in group.array_names():
+            self.count_pass()
+        if not is_sound(group, self.executor):
+            log.warning("A chunk of %s is damaged, so that stage is done again.", group.path)
+            return False
+        self._sound.add(group.path)
+        return True
+
     def _compute(self, stage: Stage, key: str) -> Group:
-        began, group = time.monotonic(), self.store.stage(stage.name, key)
+        began, group = time.monotonic(), self.store.begin(stage.name, key, stage.scratch)
+        try:
+            with one_blas_thread():
+                record = stage.compute(self, group)
+        except InputError:  # Running again would not help, so nothing half-made is left.
+            with suppress(NmfprepError):
+                self.store.discard(group.path)
+            raise
         self.store.check_lock()
-        if stage.scratch is None:
-            group.remove()
-        with one_blas_thread():
-            record = stage.compute(self, group)
-        self.store.check_lock()
-        group.finish({**record, "key": key, "revision": stage.revision, "seconds": time.monotonic() - began})
+        made = {"key": key, "revision": stage.revision, "nmfprep_version": nmfprep.__version__}
+        group.finish({**record, **made, "seconds": time.monotonic() - began})
+        self._sound.add(group.path)
         if stage.scratch is not None:
             group.remove(stage.scratch)
         return group
@@ -89,9 +131,9 @@ def open_run(checked: Checked, *, dashboard: bool = False, client: Any = None) -
     """Lock the store, and start or join the cluster. Both are let go on the way out, however that comes."""
     job = checked.job
     with open_store(job.output) as store:
-        check_replaceable(checked, store.run())
+        checked.request.check_replaceable(store.run())
         # Workers prove that they see this very store by reading a token that was written just now.
-        token, meeting = uuid.uuid4().hex, store.stage("probe", "0")
+        token, meeting = uuid.uuid4().hex, Group(store.location, f"{STAGES}/probe-0")
         meeting.write_file("token", token.encode())
         source = None if checked.source.in_memory else checked.source.files[0].location
         check = partial(probe, meeting, token, source)

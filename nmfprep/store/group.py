@@ -1,57 +1,42 @@
 """One zarr group of the store: a stage's arrays, and the record that marks it finished."""
 
+import hashlib
 import json
 import re
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import google_crc32c
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import WrapperStore
+from zarr.storage import MemoryStore
 
 from nmfprep.core.errors import DamageError
-from nmfprep.formats.locations.zarr_access import store_at
+from nmfprep.store.chunks import ZSTD_LEVEL, Layout, Place, object_key
 from nmfprep.store.folder import Folder, open_folder, store_errors
+from nmfprep.store.objects import Bytes, object_sizes, read_object, write_object
+from nmfprep.store.strict import damage, sound, strict_store
 
 METADATA = "zarr.json"
 CHUNK_BYTES = 32 * 2**20  # of the arrays that are written whole
-_CHUNK_KEY = re.compile(r".*/c(/[0-9]+)*")
-_WRITE_ALL: Any = {"write_empty_chunks": True}
+_PART_OF_ARRAY = re.compile(r"[^/.]+/(zarr\.json|c(/[0-9]+)*)")
 
-
-class StrictStore(WrapperStore):
-    """We write every chunk, so a missing one is damage: zarr alone would read it as zeros. And zarr would
-    not say which chunk fails its checksum, nor raise an error of ours to those who read through xarray."""
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await super().get(key, prototype, byte_range)
-        if byte_range is not None or not _CHUNK_KEY.fullmatch(key):
-            return value
-        if value is None:
-            raise damage(f"the chunk {key} is missing")
-        data = value.as_numpy_array()
-        if google_crc32c.value(data[:-4]).to_bytes(4, "little") != data[-4:].tobytes():
-            raise damage(f"the chunk {key} fails its checksum")
-        return value
-
-
-def damage(what: str) -> DamageError:
-    return DamageError(
-        f"The store is damaged: {what}. Restore it from a copy, or run again into a new store."
-    )
-
-
-def zarr_store(location: str, *, read_only: bool) -> Any:
-    store = store_at(location, read_only=read_only)
-    return StrictStore(store) if read_only else store
+Shape = tuple[int, ...]
 
 
 def group_metadata(attributes: dict[str, Any], **more: Any) -> bytes:
     document = {"zarr_format": 3, "node_type": "group", "attributes": attributes, **more}
     return json.dumps(document, indent=1, allow_nan=False).encode()
+
+
+def _seal(record: dict[str, Any], sizes: dict[str, int]) -> str:
+    """A digest of a record, and of the names and sizes of its group's objects."""
+    stored = json.loads(json.dumps({name: value for name, value in record.items() if name != "seal"}))
+    return hashlib.sha256(json.dumps([stored, sizes], sort_keys=True).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -72,12 +57,28 @@ class Group:
     @cached_property
     def record(self) -> dict[str, Any]:
         try:
-            return json.loads(self.read_file(METADATA) or b"")["attributes"]
+            return dict(json.loads(self.read_file(METADATA) or b"")["attributes"])
         except (ValueError, KeyError, TypeError):
             raise damage(f"{self.path}/{METADATA} is missing or unreadable") from None
 
     def finish(self, record: dict[str, Any]) -> None:
-        self.write_file(METADATA, group_metadata(record))
+        """Write the record, with what `is_whole` needs. The names are one text, as netCDF could hold it."""
+        sizes = self.sizes()
+        record = {**record, "arrays": " ".join(sorted({key.partition("/")[0] for key in sizes}))}
+        self.write_file(METADATA, group_metadata({**record, "seal": _seal(record, sizes)}))
+        vars(self).pop("record", None)
+
+    def is_whole(self) -> bool:
+        """Whether it is finished, and has lost nothing since. This takes a listing, and reads no chunk."""
+        try:
+            return self.record.get("seal") == _seal(self.record, self.sizes())
+        except DamageError:
+            return False
+
+    def sizes(self) -> dict[str, int]:
+        """Of the arrays' objects."""
+        listed = object_sizes(self.location, self.path)
+        return {key: size for key, size in listed.items() if _PART_OF_ARRAY.fullmatch(key)}
 
     def __getstate__(self) -> dict[str, str]:
         return {"location": self.location, "path": self.path}
@@ -95,63 +96,71 @@ class Group:
             self.folder.remove(f"{self.path}/{name}")
 
     def array_names(self) -> list[str]:
+        """Those that a finished group was written with. The first release did not record them."""
+        if "arrays" in self.record:
+            return self.record["arrays"].split()
         with store_errors(self.location, "read"):
             return [name for name in self.folder.names(self.path) if "." not in name]
 
     def create(
         self,
         name: str,
-        shape: tuple[int, ...],
+        shape: Shape,
         dtype: Any,
-        chunks: tuple[int, ...],
+        chunks: Shape,
         dims: tuple[str, ...] | None = None,
         attributes: dict[str, Any] | None = None,
         compress: bool = False,
-    ) -> zarr.Array:
-        """Declare an array whose chunks carry a checksum. As the root of its own zarr store, it leaves the
-        metadata of the groups above it alone."""
-        with store_errors(self.location, "write"):
-            return zarr.create_array(
-                zarr_store(f"{self.location}/{self.path}/{name}", read_only=False),
-                shape=shape,
-                dtype=dtype,
-                chunks=tuple(max(1, size) for size in chunks),
-                compressors=[ZstdCodec(level=1), Crc32cCodec()] if compress else [Crc32cCodec()],
-                fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
-                dimension_names=dims,
-                attributes=attributes,
-                config=_WRITE_ALL,
-                overwrite=True,
-            )
+        shards: Shape | None = None,
+    ) -> None:
+        """Declare an array for tasks to write. ``shards`` is the size of an object, in whole chunks."""
+        with self._drafting(name) as draft:
+            _declare(draft, shape, dtype, chunks, dims, attributes, compress, shards)
 
     def put(self, name: str, values: Any, **description: Any) -> None:
         """Write a whole array."""
         values = np.asarray(values)
         height = CHUNK_BYTES * len(values) // values.nbytes if values.ndim and values.size else 1
         chunks = (min(height, len(values)), *values.shape[1:]) if values.ndim else ()
-        array = self.create(
-            name, values.shape, values.dtype, chunks, compress=values.dtype == bool, **description
-        )
-        with store_errors(self.location, "write"):
-            array[...] = values
+        description.setdefault("compress", values.dtype == bool)
+        with self._drafting(name) as draft:
+            _declare(draft, values.shape, values.dtype, chunks, **description)[...] = values
+
+    @contextmanager
+    def _drafting(self, name: str) -> Iterator[MemoryStore]:
+        """zarr works in memory, so that each object of the array costs one request."""
+        objects: dict[str, Any] = {}
+        yield MemoryStore(objects)
+        self._opened.pop(name, None)
+        for key, data in objects.items():
+            write_object(self.location, f"{self.path}/{name}/{key}", [data.as_numpy_array()])
+
+    @contextmanager
+    def writing(self) -> Iterator["Writer"]:
+        """For a task that writes whole objects, which no other task writes."""
+        writer = Writer(self)
+        yield writer
+        if writer.waiting:
+            raise ValueError(f"Only a part of these shards was written: {sorted(writer.waiting)}")
 
     def write(self, name: str, index: tuple[slice, ...], values: np.ndarray) -> None:
-        """Write whole chunks that no other task writes."""
-        with store_errors(self.location, "write"):
-            store = zarr_store(self.location, read_only=False)
-            array = zarr.open_array(store, path=f"{self.path}/{name}", mode="r+", zarr_format=3)
-            array.with_config(_WRITE_ALL)[index] = values
+        with self.writing() as writer:
+            writer.write(name, index, values)
 
     @cached_property
     def _opened(self) -> dict[str, zarr.Array]:
         """Lasts as long as this handle, so a task reads an array's metadata once, and never a stale one."""
         return {}
 
+    @cached_property
+    def _indexes(self) -> dict[str, np.ndarray]:
+        return {}
+
     def array(self, name: str) -> zarr.Array:
         if name not in self._opened:
             with store_errors(self.location, "read"):
                 try:
-                    store, path = zarr_store(self.location, read_only=True), f"{self.path}/{name}"
+                    store, path = strict_store(self.location), f"{self.path}/{name}"
                     self._opened[name] = zarr.open_array(store, path=path, mode="r", zarr_format=3)
                 except (FileNotFoundError, ValueError, KeyError, TypeError):
                     raise damage(f"{self.path}/{name}/{METADATA} is missing or unreadable") from None
@@ -161,6 +170,77 @@ class Group:
         array = self.array(name)
         with store_errors(self.location, "read"):
             try:
-                return np.require(array[index], requirements=["C", "W"])
-            except ValueError as error:
+                layout = Layout.of(array)
+                place = _only_chunk(layout, index)
+                values = array[index] if place is None else self._read_chunk(name, layout, place)
+                return np.require(values, requirements=["C", "W"])
+            except (ValueError, RuntimeError) as error:
                 raise damage(f"a chunk of {self.path}/{name} cannot be decoded ({error})") from None
+
+    def _read_chunk(self, name: str, layout: Layout, place: Place) -> np.ndarray:
+        outer, inner = layout.locate(place)
+        key = f"{self.path}/{name}/{object_key(outer)}"
+        if layout.shards is None:
+            return layout.decode(sound(key, read_object(self.location, key)), place)
+        if key not in self._indexes:
+            index = read_object(self.location, key, 0, layout.index_bytes)
+            self._indexes[key] = layout.decode_index(sound(key, index))
+        start, length = self._indexes[key][inner].tolist()
+        return layout.decode(sound(key, read_object(self.location, key, start, start + length)), place)
+
+
+def _only_chunk(layout: Layout, index: Any) -> Place | None:
+    """The chunk of numbers that is exactly this index, if there is one."""
+    index = () if index is ... else index
+    if layout.dtype.kind not in "biuf" or not layout.shape or not isinstance(index, tuple):
+        return None
+    places = all(isinstance(part, slice) for part in index) and layout.places(index)
+    return places[0] if places and len(places) == 1 else None
+
+
+def _declare(
+    store: MemoryStore,
+    shape: Shape,
+    dtype: Any,
+    chunks: Shape,
+    dims: tuple[str, ...] | None = None,
+    attributes: dict[str, Any] | None = None,
+    compress: bool = False,
+    shards: Shape | None = None,
+) -> zarr.Array:
+    sharding: Any = None if shards in (None, chunks) else {"shape": shards, "index_location": "start"}
+    return zarr.create_array(
+        store,
+        shape=shape,
+        dtype=dtype,
+        chunks=tuple(max(1, size) for size in chunks),
+        shards=sharding,
+        compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()] if compress else [Crc32cCodec()],
+        fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
+        dimension_names=dims,
+        attributes=attributes,
+        config={"write_empty_chunks": True},
+    )
+
+
+class Writer:
+    """Takes whole chunks in any order, and writes each object once it has all of that object's chunks."""
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self.waiting: dict[tuple[str, Place], dict[Place, list[Bytes]]] = defaultdict(dict)
+
+    def write(self, name: str, index: tuple[slice, ...], values: np.ndarray) -> None:
+        """``values`` may be held until their object is written, and must not be changed."""
+        group, layout = self.group, Layout.of(self.group.array(name))
+        if not (places := layout.places(index)):
+            raise ValueError(f"{index} is not whole chunks of {name}.")
+        corner = [part.start for part in layout.window(places[0])]
+        for place in places:
+            window = zip(layout.window(place), corner, strict=True)
+            chunk = values[tuple(slice(part.start - start, part.stop - start) for part, start in window)]
+            outer, inner = layout.locate(place)
+            self.waiting[name, outer][inner] = layout.encode(chunk)
+            if len(self.waiting[name, outer]) == layout.chunks_in(outer):
+                parts = layout.assemble(self.waiting.pop((name, outer)))
+                write_object(group.location, f"{group.path}/{name}/{object_key(outer)}", parts)

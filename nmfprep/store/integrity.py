@@ -1,46 +1,77 @@
 """Whether every array that a run wrote is still there, and every chunk of it as it was written."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+
+import google_crc32c
 
 from nmfprep.core.blocks import Executor
 from nmfprep.core.errors import DamageError
+from nmfprep.store.chunks import Layout
 from nmfprep.store.folder import open_folder, store_errors
-from nmfprep.store.grid import batches, windows
-from nmfprep.store.group import METADATA, Group, damage
-from nmfprep.store.manifest import Manifest
+from nmfprep.store.grid import batches
+from nmfprep.store.group import METADATA, Group
+from nmfprep.store.manifest import Manifest, expected_arrays
+from nmfprep.store.objects import read_object
+from nmfprep.store.strict import damage
 
-Chunk = tuple[Group, str, tuple[slice, ...]]
+READ_BYTES = 2**24  # of an object at a time, as larger workers than ours may have written it
+_RESIDUE = 0x48674BC7  # the CRC-32C of any bytes that end with their own
 
 
 def find_damage(location: str, run: Manifest, executor: Executor) -> tuple[int, list[str]]:
-    """Read every chunk. Returns how many there are, and a message for each thing that is damaged."""
-    chunks: list[Chunk] = []
-    faults = _stale_copies(location)
+    """Read every object. Returns how many there are, and a message for each thing that is damaged."""
+    faults, objects = _stale_copies(location), {}
     for stage, path in run["stages"].items():
-        group = Group(location, path)
         try:
-            _ = group.record
-            # A run whose publication was cut short has no list yet.
-            for name in run["arrays"][stage] if "arrays" in run else group.array_names():
-                array = group.array(name)
-                chunks += [(group, name, window) for window in windows(array.shape, array.chunks)]
+            objects |= _objects(Group(location, path), expected_arrays(location, run, stage))
         except DamageError as error:
             faults.append(str(error))
-    for found in executor.map(_read, batches(chunks, executor.slots), label="chunks"):
-        faults += found
-    return len(chunks), faults
+    return len(objects), faults + _check(location, objects, executor)
 
 
-def _read(chunks: Sequence[Chunk]) -> list[str]:
+def is_sound(group: Group, executor: Executor) -> bool:
+    """Whether every chunk of a finished group is there and matches its checksum."""
+    try:
+        return not _check(group.location, _objects(group, group.array_names()), executor)
+    except DamageError:
+        return False
+
+
+def _objects(group: Group, names: Iterable[str]) -> dict[str, int | None]:
+    """The objects that these arrays should have, with the size of each that is there."""
+    sizes, objects = group.sizes(), {}
+    for name in names:
+        layout = Layout.of(group.array(name))
+        keys = [f"{name}/{key}" for key in layout.object_keys()]
+        objects |= {f"{group.path}/{key}": sizes.get(key) for key in keys}
+        if keys:  # The metadata has no checksum, but it must fit the chunks.
+            group.read(name, layout.window((0,) * len(layout.shape)))
+    return objects
+
+
+def _check(location: str, objects: dict[str, int | None], executor: Executor) -> list[str]:
+    parts = batches(list(objects.items()), executor.slots)
+    return [fault for found in executor.map(_read, parts, location, label="chunks") for fault in found]
+
+
+def _read(objects: Sequence[tuple[str, int | None]], location: str) -> list[str]:
     faults = []
-    for group, name, window in chunks:
-        try:
-            group.read(name, window)
-        except DamageError as error:
-            faults.append(str(error))
+    for key, size in objects:
+        if size is None:
+            faults.append(str(damage(f"the chunk {key} is missing")))
+        elif _checksum(location, key, size) != _RESIDUE:
+            faults.append(str(damage(f"the chunk {key} fails its checksum")))
     return faults
+
+
+def _checksum(location: str, key: str, size: int) -> int:
+    checksum = 0
+    for start in range(0, size, READ_BYTES):
+        data = read_object(location, key, start, min(start + READ_BYTES, size))
+        checksum = google_crc32c.extend(checksum, b"" if data is None else data)
+    return checksum
 
 
 def _stale_copies(location: str) -> list[str]:

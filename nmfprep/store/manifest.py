@@ -2,16 +2,18 @@
 
 import errno
 import json
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nmfprep.core.errors import BusyError, ClusterError, InputError
+from nmfprep.core.errors import BusyError, ClusterError, DamageError, InputError
 from nmfprep.formats.locations.urls import absolute, refuse_credentials
+from nmfprep.store import first_release
 from nmfprep.store.folder import PARTIAL, Folder, LocalFolder, open_folder, store_errors
-from nmfprep.store.group import METADATA, Group, damage, group_metadata
+from nmfprep.store.group import METADATA, Group, group_metadata
 from nmfprep.store.lock import LOCK, locked
 
 FORMAT, FORMAT_VERSION = "nmfprep", 1
@@ -71,9 +73,22 @@ def current_run(location: str, manifest: Manifest | None) -> Manifest | None:
     return {**run, "stages": {**run["stages"], RESULT: RESULT}}
 
 
+def expected_arrays(location: str, run: Manifest, stage: str) -> list[str]:
+    """The arrays that a stage of the finished run must have."""
+    group = Group(location, run["stages"][stage])
+    if "arrays" in group.record:
+        return group.array_names()
+    ingest = Group(location, run["stages"]["ingest"]).record
+    return first_release.arrays_of(stage, group.record, ingest)
+
+
 @dataclass(frozen=True)
 class Store:
-    """A store that this process holds the lock of."""
+    """A store that this process holds the lock of.
+
+    Each attempt at a stage writes to a path of its own, which is never used again. So a task of a stopped
+    run, which may go on for a while, cannot touch what a later run makes. No task ever writes to ``result``.
+    """
 
     location: str
     folder: Folder
@@ -85,14 +100,31 @@ class Store:
     def _stages(self) -> dict[str, str]:
         return (self.run() or {}).get("stages", {})
 
-    def stage(self, name: str, key: str) -> Group:
-        """Where the stage with this key is, or will be."""
+    def attempts(self, name: str, key: str = "") -> list[Group]:
+        """The groups of a stage, finished or not, with this key or with any."""
+        with store_errors(self.location, "read"):
+            found = [entry for entry in self.folder.names(STAGES) if entry.startswith(f"{name}-{key}")]
+        groups = [Group(self.location, f"{STAGES}/{entry}") for entry in found]
         if name == RESULT:
-            # A first result is written in its place. Only a successor has to wait, and be moved.
-            held = Group(self.location, RESULT)
-            if held.record.get("key") == key if held.finished() else RESULT not in self._stages():
-                return held
-        return Group(self.location, f"{STAGES}/{name}-{key}")
+            with suppress(DamageError):
+                if (held := Group(self.location, RESULT)).record.get("key", "").startswith(key):
+                    groups.insert(0, held)
+        return groups
+
+    def stage(self, name: str, key: str) -> Group:
+        """The whole group with this key."""
+        return next(group for group in reversed(self.attempts(name, key)) if group.is_whole())
+
+    def begin(self, name: str, key: str, scratch: str | None = None) -> Group:
+        """A new attempt at a stage. It takes over the ``scratch`` file of one that was cut short."""
+        self.check_lock()
+        group, held = Group(self.location, f"{STAGES}/{name}-{key}_{secrets.token_hex(6)}"), self._stages()
+        for earlier in self.attempts(name, key if scratch else ""):
+            if earlier.path not in held.values() and not earlier.finished():
+                if scratch and (progress := earlier.read_file(scratch)):
+                    group.write_file(scratch, progress)
+                self.discard(earlier.path)
+        return group
 
     def publish(self, run: Manifest) -> None:
         """Make ``run`` the store's own. Its result is complete under ``stages/`` before the old one goes,
@@ -105,18 +137,24 @@ class Store:
                 self._remove_group(RESULT)
                 self.folder.move_group(staged, RESULT)
                 run = {**run, "stages": {**run["stages"], RESULT: RESULT}}
-            arrays = {name: Group(self.location, path).array_names() for name, path in run["stages"].items()}
-            run = {**run, "arrays": arrays}
             self._write_root(run, self._consolidated() if RESULT in run["stages"] else None)
 
     def collect(self, keep: set[str]) -> None:
         """Delete the stages that neither the finished run nor ``keep`` names."""
-        keep = {path for path in keep if not path.startswith(f"{STAGES}/{RESULT}-")}  # It has been moved.
         keep = {*keep, *self._stages().values(), f"{STAGES}/{METADATA}"}
         with store_errors(self.location, "write"):
             self.check_lock()
             for path in {RESULT, *(f"{STAGES}/{name}" for name in self.folder.names(STAGES))} - keep:
+                self.discard(path)
+
+    def discard(self, path: str) -> None:
+        """Delete a group that nothing needs. If a stopped run's task still writes there, a later run does."""
+        with store_errors(self.location, "write"):
+            try:
                 self._remove_group(path)
+            except OSError as error:
+                if error.errno not in (errno.ENOTEMPTY, errno.ENOENT):
+                    raise
 
     def _remove_group(self, path: str) -> None:
         self.folder.remove(f"{path}/{METADATA}")  # First, so that no half counts as finished.
@@ -129,11 +167,10 @@ class Store:
 
     def _consolidated(self) -> dict[str, Any]:
         """The result's metadata again in the root, where xarray looks first and warns if it finds none."""
-        paths = [RESULT, *(f"{RESULT}/{name}" for name in Group(self.location, RESULT).array_names())]
-        nodes = {path: self.folder.read(f"{path}/{METADATA}") for path in paths}
-        if missing := [path for path, text in nodes.items() if text is None]:
-            raise damage(f"{missing[0]}/{METADATA} is missing")
-        metadata = {path: json.loads(text or b"") for path, text in nodes.items()}
+        metadata = {}
+        for path in [RESULT, *(f"{RESULT}/{name}" for name in self.folder.names(RESULT) if "." not in name)]:
+            with suppress(ValueError):  # Damage must not keep the store from the run that repairs it.
+                metadata[path] = json.loads(self.folder.read(f"{path}/{METADATA}") or b"")
         return {"kind": "inline", "must_understand": False, "metadata": metadata}
 
     def _is_blank(self) -> bool:

@@ -1,12 +1,21 @@
 """Opening a finished run."""
 
 import os
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from nmfprep.core.errors import InputError
+from nmfprep.core.errors import DamageError, InputError
 from nmfprep.store.folder import store_errors
-from nmfprep.store.group import Group, damage, zarr_store
-from nmfprep.store.manifest import RESULT, Manifest, current_run, read_manifest, store_location
+from nmfprep.store.group import Group
+from nmfprep.store.manifest import (
+    RESULT,
+    Manifest,
+    current_run,
+    expected_arrays,
+    read_manifest,
+    store_location,
+)
+from nmfprep.store.strict import damage, strict_store
 
 if TYPE_CHECKING:
     import xarray
@@ -26,8 +35,9 @@ def finished_run(location: str, needs: str = RESULT) -> Manifest:
 def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """Open a finished run, from a path or URL. Values are read when they are used.
 
-    A cube has ``U``, ``V``, ``abundances``, ``endmembers``, ``brightness`` and ``residual``; a matrix has
-    ``U`` and ``V``. The attributes hold the rank, ε, ρ(B), the errors and the georeferencing.
+    It has ``endmembers``, ``abundances``, ``brightness`` and ``residual``, and unless it comes from ``apply``,
+    ``U`` and ``V``. The attributes hold the rank, ε, ρ(B), the errors, the georeferencing, and the run's
+    ``warnings`` and ``notes``.
     """
     import xarray
 
@@ -37,8 +47,11 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     if not group.finished():
         raise damage(f"its {RESULT} group is missing")
     with store_errors(location, "read"):
-        store = zarr_store(f"{location}/{group.path}", read_only=True)
+        store = strict_store(f"{location}/{group.path}")
         result = xarray.open_zarr(store, consolidated=False, zarr_format=3, chunks=None)
-    if missing := set(run.get("arrays", {}).get(RESULT, ())) - set(result.variables):
+    expected = run.get("arrays", {}).get(RESULT, [])
+    with suppress(DamageError):  # An old result opens even if its ingest is lost.
+        expected = expected_arrays(location, run, RESULT)
+    if missing := set(expected) - set(result.variables):
         raise damage(f"the array {group.path}/{min(missing)} is missing")
-    return result
+    return result.assign_attrs({name: list(run["summary"][name]) for name in ("warnings", "notes")})

@@ -19,6 +19,7 @@ from tests.pipeline.harness import (
     run,
     snapshot,
 )
+from tests.store.stages import before
 
 
 def assert_unfinished(store):
@@ -28,7 +29,7 @@ def assert_unfinished(store):
 
 
 def test_a_driver_killed_in_each_stage_loses_only_that_stage(cube, out):
-    every = ["ingest", "gram", "rank", "epsilon", *STAGES[2:]]
+    every = [*before("preprocess"), "rank", "epsilon", *STAGES[STAGES.index("preprocess") :]]
     automatic = job(cube, out, "--rank", "auto", "--epsilon", "auto")
     records = {}
     for place, stage in enumerate(every):
@@ -51,19 +52,19 @@ def test_a_driver_killed_in_each_stage_loses_only_that_stage(cube, out):
 
 
 @pytest.mark.parametrize(
-    ("moment", "reused"),
+    ("moment", "redone"),
     [
-        (r"write .*out.zarr/zarr.json", 0),
-        (r"write .*/data/c/0/0/0", 0),
-        (r"write .*/result/abundances/c/", 6),
-        (r"result: done", 7),
+        (r"write .*out.zarr/zarr.json", "ingest"),
+        (r"write .*/data/c/0/0/0", "ingest"),
+        (r"write .*/result-\w+/abundances/c/", "result"),
+        (r"result: done", None),
     ],
     ids=["making the store", "copying", "writing the maps", "before publishing"],
 )
-def test_a_driver_killed_in_mid_write_resumes(cube, out, expected, moment, reused):
+def test_a_driver_killed_in_mid_write_resumes(cube, out, expected, moment, redone):
     kill_at(moment, job(cube, out))
     assert_unfinished(out)
-    assert run(cube, out).reused == STAGES[:reused]
+    assert run(cube, out).reused == before(redone)
     assert_same(out, expected)
     assert not list(out.rglob("*.partial"))
 
@@ -85,7 +86,7 @@ def test_a_damaged_checkpoint_costs_only_its_rounds(cube, out, expected):
     (checkpoint,) = out.rglob("round.npz")
     checkpoint.write_bytes(checkpoint.read_bytes()[:-500])
     outcome = run(cube, out)
-    assert "round 1 done" in outcome.err and outcome.reused == STAGES[:2]
+    assert "round 1 done" in outcome.err and outcome.reused == before("preprocess")
     assert_same(out, expected)
 
 
@@ -105,18 +106,18 @@ def test_one_whole_result_is_readable_at_every_step_of_a_replacement(cube, finis
     kill_at(moment, replacement)
     assert load(finished).sizes["material"] == rank
     assert_sound(finished)
-    assert command(*replacement).reused[:6] == STAGES[:6]
+    assert command(*replacement).reused in (before("result"), STAGES)
     assert xr.open_zarr(finished, group="result").sizes["material"] == 2
-    assert len(list(finished.glob("stages/*-*"))) == 6
+    assert len(list(finished.glob("stages/*-*"))) == len(before("result"))
 
 
-@pytest.mark.parametrize(("limit", "reused"), [(100, 0), (10**5, 0), (2 * 10**6, 1)])
-def test_a_failed_write_is_named_and_the_run_resumes(cube, out, expected, limit, reused):
+@pytest.mark.parametrize(("limit", "redone"), [(100, "ingest"), (10**5, "ingest"), (2 * 10**6, "gram")])
+def test_a_failed_write_is_named_and_the_run_resumes(cube, out, expected, limit, redone):
     """The kernel refuses to let any file grow past the limit: metadata, the input's chunk, or the sample."""
     with child(job(cube, out), file_limit=limit) as limited:
         limited.receive().assert_refused("Could not write .*out.zarr.*File too large.*resume", status=1)
     assert_unfinished(out)
-    assert run(cube, out).reused == STAGES[:reused]
+    assert run(cube, out).reused == before(redone)
     assert_same(out, expected)
 
 
@@ -132,10 +133,10 @@ def test_a_failed_write_leaves_the_old_result(cube, finished, expected):
 def test_a_second_run_is_refused_and_the_first_is_unharmed(cube, out, expected, tmp_path):
     (tmp_path / "link.zarr").symlink_to(out)
     with child(job(cube, out), halt_at="ingest: copying") as first:
-        before = snapshot(out)
+        was = snapshot(out)
         for store in (out, tmp_path / "link.zarr"):
             run(cube, store, "--overwrite").assert_refused("Another run is writing")
-        assert snapshot(out) == before
+        assert snapshot(out) == was
         assert first.finish().reused == []
     assert_same(out, expected)
 

@@ -1,7 +1,6 @@
 """What a later command keeps, replaces, and leaves alone."""
 
 import json
-import os
 import shutil
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 import zarr
 
 import nmfprep
-from nmfprep.formats.locations import files
 from tests.pipeline.harness import (
     STAGES,
     assert_same,
@@ -17,10 +15,9 @@ from tests.pipeline.harness import (
     command,
     load,
     run,
-    save,
-    scene,
     snapshot,
 )
+from tests.store.stages import before
 
 
 def test_the_same_request_reuses_everything_wherever_input_and_store_now_lie(
@@ -31,41 +28,26 @@ def test_the_same_request_reuses_everything_wherever_input_and_store_now_lie(
 
 
 @pytest.mark.parametrize(
-    ("change", "was", "kept"),
+    ("change", "was", "redone"),
     [
-        (("--refine", "off"), "refine auto", 5),
-        (("--rank", 2), "rank 3", 3),
-        (("--seed", 1), "seed 0", 3),
-        (("--epsilon", 0.001), "epsilon 0.004", 2),
-        (("--subset", 6), "subset None", 1),
-        (("--drop-bands", 3), "drop_bands None", 0),
+        (("--refine", "off"), "refine auto", "refine"),
+        (("--rank", 2), "rank 3", "nmf"),
+        (("--seed", 1), "seed 0", "nmf"),
+        (("--epsilon", 0.001), "epsilon 0.004", "preprocess"),
+        (("--subset", 6), "subset None", "gram"),
+        (("--drop-bands", 3), "drop_bands None", "ingest"),
     ],
 )
 def test_a_new_setting_needs_overwrite_and_redoes_only_what_it_reaches(
-    cube, finished, tmp_path, change, was, kept
+    cube, finished, tmp_path, change, was, redone
 ):
-    before = snapshot(finished)
+    files = snapshot(finished)
     run(cube, finished, *change).assert_refused(f"made with {was}. Give --overwrite")
-    assert snapshot(finished) == before
-    assert run(cube, finished, *change, "--overwrite").reused == STAGES[:kept]
+    assert snapshot(finished) == files
+    assert run(cube, finished, *change, "--overwrite").reused == before(redone)
     assert run(cube, tmp_path / "fresh.zarr", *change).reused == []
     assert_same(finished, load(tmp_path / "fresh.zarr"))
     assert len(snapshot(finished)) == len(snapshot(tmp_path / "fresh.zarr"))
-
-
-@pytest.mark.parametrize("hashed", [True, False], ids=["by content", "by time"])
-def test_a_changed_input_is_noticed(tmp_path, out, monkeypatch, hashed):
-    values = scene(20, 30)
-    path = save(tmp_path / "scene.npy", values)
-    written = path.stat().st_mtime_ns
-    if not hashed:
-        monkeypatch.setattr(files, "HASHED_BYTES", 0)
-    assert run(path, out).reused == []
-    values[7, 7, 7] += 1
-    np.save(path, values)
-    os.utime(path, ns=(written, written + (not hashed)))
-    run(path, out).assert_refused("from this input before it changed")
-    assert run(path, out, "--overwrite").reused == []
 
 
 def test_run_goes_on_from_preprocess(cube, out, expected):
@@ -74,15 +56,15 @@ def test_run_goes_on_from_preprocess(cube, out, expected):
     assert assert_sound(out) == ["chunks", "gram", "violation", "optimality", "spectral_radius"]
     with pytest.raises(nmfprep.InputError, match="no finished result"):
         nmfprep.open_result(out)
-    assert run(cube, out).reused == STAGES[:3]
+    assert run(cube, out).reused == before("nmf")
     assert_same(out, expected)
 
 
 def test_preprocess_leaves_a_finished_result_alone(cube, finished, expected):
-    assert run(cube, finished, "--epsilon", 0.001, goal="preprocess").reused == STAGES[:2]
+    assert run(cube, finished, "--epsilon", 0.001, goal="preprocess").reused == before("preprocess")
     assert_same(finished, expected)
     assert_sound(finished)
-    assert run(cube, finished, "--epsilon", 0.001, "--overwrite").reused == STAGES[:3]
+    assert run(cube, finished, "--epsilon", 0.001, "--overwrite").reused == before("nmf")
 
 
 @pytest.mark.parametrize("kind", ["file", "folder", "lookalike", "zarr", "garbage"])
@@ -95,11 +77,11 @@ def test_what_is_not_our_store_is_never_touched(cube, out, tmp_path, kind):
         path = out / {"folder": "thesis.tex", "lookalike": "stages/notes.txt", "garbage": "zarr.json"}[kind]
         path.parent.mkdir(parents=True)
         path.write_text("[]")
-    before = snapshot(tmp_path)
+    files = snapshot(tmp_path)
     for flags in ([], ["--overwrite"]):
         run(cube, out, *flags).assert_refused("not an nmfprep store")
     command("verify", out).assert_refused("not an nmfprep store")
-    assert snapshot(tmp_path) == before
+    assert snapshot(tmp_path) == files
 
 
 def test_a_users_file_in_our_store_survives_a_replacement(cube, finished):
@@ -112,7 +94,7 @@ def test_a_newer_format_is_refused_by_every_command(cube, finished, tmp_path):
     root = json.loads((finished / "zarr.json").read_text())
     root["attributes"]["format_version"] += 1
     (finished / "zarr.json").write_text(json.dumps(root))
-    before = snapshot(tmp_path)
+    files = snapshot(tmp_path)
     for outcome in (
         run(cube, finished, "--overwrite"),
         command("verify", finished),
@@ -123,4 +105,4 @@ def test_a_newer_format_is_refused_by_every_command(cube, finished, tmp_path):
         outcome.assert_refused("format_version 2.*upgrade nmfprep")
     with pytest.raises(nmfprep.InputError, match="format_version 2"):
         nmfprep.open_result(finished)
-    assert snapshot(tmp_path) == before
+    assert snapshot(tmp_path) == files

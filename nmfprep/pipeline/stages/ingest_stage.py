@@ -2,9 +2,8 @@
 
 import math
 
-from nmfprep.pipeline.ingest import ingest
 from nmfprep.pipeline.job import check_cleaned
-from nmfprep.pipeline.plan import check_block, plan_blocks
+from nmfprep.pipeline.plan import check_block
 from nmfprep.pipeline.run import Stage
 from nmfprep.pipeline.stage_arrays import Record
 from nmfprep.pipeline.stored_run import StoredRun
@@ -12,10 +11,7 @@ from nmfprep.store.group import Group
 
 
 def _ingest(run: StoredRun, group: Group) -> Record:
-    source = run.checked.source
-    plan = plan_blocks(source, run.resources.task_memory, run.executor.slots)
-    run.count_pass()  # the survey
-    return ingest(source, run.checked.job.reading, plan, group, run.executor)
+    return run.checked.request.identity.copy_into(group, run.workers)
 
 
 def _check_ingested(run: StoredRun) -> None:
@@ -30,7 +26,8 @@ INGEST = Stage(
     "copying the input into the store",
     revision=1,
     built_on=(),
-    settings=lambda run: run.checked.input_key,
+    # The content is not known before the copy. It is in the record, where `Identity.copies` looks for it.
+    settings=lambda run: run.checked.request.identity.options,
     compute=_ingest,
     then=_check_ingested,
 )

@@ -1,0 +1,76 @@
+"""What can be told of an input's files without reading them."""
+
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+
+from nmfprep.core.errors import InputError, NmfprepError
+from nmfprep.formats.locations.files import ZARR_MARKERS, File, change_stamp, look_again, reading_errors
+from nmfprep.formats.locations.urls import below, is_web
+from nmfprep.formats.locations.zarr_access import store_files
+from nmfprep.formats.opening import open_source
+from nmfprep.formats.source import Source
+from nmfprep.options.reading import Reading
+
+
+def proof(files: Sequence[File]) -> str | None:
+    """A digest that changes whenever the content does, if these files have one.
+
+    A modification time is no proof, as a copy can keep it. Nor is a web server's ETag, as it is often made
+    from that time. A local file's ctime and inode are, and so is an object store's ETag.
+    """
+    if any(is_web(file.location) or file.version == str(file.modified) for file in files):
+        return None
+    return change_stamp(files)
+
+
+def check_unchanged(source: Source, location: str | None, reading: Reading) -> None:
+    """Raise if a file has changed, gone or come since the input was opened. What was read may be a blend."""
+    left = {file.location: file for file in source.files}
+    for folder in filter(None, [location, *reading.files().values()]):
+        inside = [
+            file for file in source.files if file.relative and file.location == below(folder, file.relative)
+        ]
+        if not inside:
+            continue
+        with reading_errors(folder, "a folder"):
+            listed = {file.location: file for file in store_files(folder)}
+        for file in inside:
+            _compare(file, listed.pop(file.location, None))
+            left.pop(file.location, None)
+        if any(file.relative in ZARR_MARKERS for file in inside):
+            if listed:
+                raise _changed(min(listed))
+        elif folder == location and _endings(inside) & _endings(list(listed.values())):
+            _check_same_files(source, folder, reading)
+    files = list(left.values())
+    if files:
+        with reading_errors(files[0].location, "a file"):
+            try:
+                now = look_again(files)
+            except FileNotFoundError as error:
+                raise _changed(error.filename or files[0].location) from None
+        for file, again in zip(files, now, strict=True):
+            _compare(file, again)
+
+
+def _endings(files: Sequence[File]) -> set[str]:
+    return {PurePosixPath(file.relative).suffix.lower() for file in files}
+
+
+def _check_same_files(source: Source, folder: str, reading: Reading) -> None:
+    """The folder has more files of the input's kind. Only its reader knows whether they belong to it."""
+    try:
+        again = open_source(folder, reading)
+    except InputError:
+        raise _changed(folder) from None
+    if {file.location for file in again.files} != {file.location for file in source.files}:
+        raise _changed(folder)
+
+
+def _compare(file: File, now: File | None) -> None:
+    if now is None or (now.size, now.version, now.change) != (file.size, file.version, file.change):
+        raise _changed(file.location)
+
+
+def _changed(location: str) -> NmfprepError:
+    return NmfprepError(f"{location} changed while it was read. Run again once it is complete.")

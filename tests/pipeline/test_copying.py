@@ -1,0 +1,98 @@
+"""The one read of the input: its hash, its survey and its glimpse do not depend on how it is cut."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from nmfprep.core.blocks import Serial
+from nmfprep.core.columns import sampled
+from nmfprep.formats.inspection import survey_file
+from nmfprep.formats.opening import open_source
+from nmfprep.formats.source import Raw
+from nmfprep.options.reading import Reading
+from nmfprep.pipeline import identity
+from nmfprep.pipeline.content import sums_text, window_sums
+from nmfprep.pipeline.copying import read_input
+from nmfprep.pipeline.ingest import Ingested
+from nmfprep.pipeline.plan import Plan
+from nmfprep.store.group import Group
+from nmfprep.tuning.outliers import glimpse_share
+from tests.pipeline.harness import save, scene
+
+PLANS = {
+    "one block": Plan((110, 90, 6), (110, 90, 6), (110, 90, 6)),
+    "shards": Plan((13, 40, 6), (26, 40, 6), (52, 80, 6)),
+    "some bands": Plan((50, 90, 4), (100, 90, 4), (100, 90, 4)),
+}
+
+
+def hash_of(values, keep=None):
+    return sums_text(window_sums(Raw(values, keep), np.arange(values[:, :, 0].size)))
+
+
+@pytest.mark.parametrize("cut", PLANS)
+def test_every_cut_gives_the_same_copy(tmp_path, monkeypatch, cut):
+    values, keep = scene(110, 90, 6).astype("f4"), np.random.default_rng(0).random((110, 90)) < 0.9
+    values[::7, ::3, 2] = np.nan
+    reading = Reading(mask=str(save(tmp_path / "mask.npy", keep)), drop_bands="0")
+    path = str(save(tmp_path / "scene.npy", values))
+    source, group, passes, reads = open_source(path, reading), Group(str(tmp_path), "copy"), [], []
+    monkeypatch.setattr(identity, "plan_blocks", lambda *_: PLANS[cut])
+    read = Group.read
+    monkeypatch.setattr(Group, "read", lambda *arguments: reads.append(arguments) or read(*arguments))
+
+    workers = identity.Workers(Serial(), 10**9, lambda: passes.append(1))
+    known = identity.Identity(source, path, reading, is_quick=True)
+    group.finish(known.copy_into(group, workers))
+    assert len(passes) == bool(reads) == (cut == "some bands")
+    assert group.record["content"]["values"] == known.values(workers) == hash_of(values, keep)
+    np.testing.assert_array_equal(group.read("data"), values)
+    np.testing.assert_array_equal(group.read("keep"), keep)
+
+    ingested, surveyed = Ingested(group), survey_file(source, reading)
+    assert ingested.cleaning == replace(surveyed, mean=pytest.approx(surveyed.mean))
+    valid = np.flatnonzero(keep & ~np.isnan(values).any(axis=2))
+    picked = valid[sampled(valid, glimpse_share(9900, 6))]
+    assert 0 < len(picked) < len(valid)
+    np.testing.assert_array_equal(ingested.glimpse().rows, picked)
+    np.testing.assert_array_equal(ingested.glimpse().values, values.reshape(-1, 6)[picked, 1:])
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
+def test_the_hash_tells_near_copies_apart(dtype):
+    values = np.random.default_rng(0).permutation(120).reshape(4, 5, 6).astype(dtype)
+    copies = [values, values[::-1], values[:, ::-1], values[:, :, ::-1], np.roll(values, 1)]
+    for bit in range(8 * values.itemsize):  # A plain sum would miss the same bit changing in two places.
+        for places in ([0], [0, 1], [0, 6], [0, 1, 6, 7]):
+            flipped = values.copy()
+            bits = flipped.reshape(-1).view(f"u{values.itemsize}")
+            bits[places] ^= bits.dtype.type(1 << bit)
+            copies.append(flipped)
+    hashes = [*map(hash_of, copies), *(hash_of(values, np.eye(4, 5, k, bool)) for k in (0, 1))]
+    assert len(set(hashes)) == len(hashes)
+
+
+def test_the_hash_of_a_wide_matrix_is_exact_in_any_cut():
+    values, positions = np.full((2, 1, 30_000), 65535, "u2"), np.arange(2)
+    parts = (window_sums(Raw(values[:, :, k : k + 7000]), positions, k) for k in range(0, 30_000, 7000))
+    assert sums_text(sum(parts)) == hash_of(values)
+
+
+def test_the_hash_that_stores_hold_never_changes():
+    assert (
+        hash_of(np.arange(24, dtype="u2").reshape(2, 3, 4), np.eye(2, 3, dtype=bool))[56:72]
+        == "4cf229145c512e0b"
+    )
+
+
+def test_an_array_of_this_process_is_read_as_its_tasks_are_sent(tmp_path):
+    source, events = open_source(str(save(tmp_path / "scene.npy", scene(30, 5, 6))), Reading()), []
+
+    class Noting(Serial):
+        def map(self, task, items, *shared, label):
+            return (events.append("task") or task(item, *shared) for item in items)
+
+    lazy = replace(source, in_memory=True, read=lambda *index: events.append("read") or source.read(*index))
+    read_input(lazy, Plan(*[(10, 5, 6)] * 3), Noting())
+    assert events == ["read", "task"] * 3
