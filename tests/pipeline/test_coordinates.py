@@ -10,7 +10,7 @@ from tests.pipeline.harness import command, load, run
 
 
 def exported(source, tmp_path, *flags):
-    assert run(source, tmp_path / "out.zarr", "--workers", "1", *flags).summary
+    assert run(source, tmp_path / "out.zarr", *flags).summary
     assert command("export", tmp_path / "out.zarr", "-o", tmp_path / "out", "--format", "geotiff").status == 0
     return load(tmp_path / "out.zarr"), rasterio.open(tmp_path / "out/abundances.tif")
 
