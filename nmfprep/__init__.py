@@ -10,9 +10,12 @@ import typing
 from nmfprep.core.errors import InputError, NmfprepError, NmfprepWarning
 
 if typing.TYPE_CHECKING:
+    from nmfprep.api.cubes import open_cube
     from nmfprep.api.estimator import PreNMF as PreNMF
     from nmfprep.api.functions import nmf, pre_nmf, preprocess, sparse_nmf
+    from nmfprep.api.showing import plot, write_report
     from nmfprep.api.theory import max_alpha, separable, uniqueness
+    from nmfprep.api.whole_runs import unmix
     from nmfprep.store.result import open_result
 
 __version__ = "0.1.0"
@@ -23,24 +26,32 @@ __all__ = [
     "NmfprepWarning",
     "max_alpha",
     "nmf",
+    "open_cube",
     "open_result",
+    "plot",
     "pre_nmf",
     "preprocess",
     "separable",
     "sparse_nmf",
     "uniqueness",
+    "unmix",
+    "write_report",
 ]
 
 _HOMES = {
     "PreNMF": "api.estimator",
     "max_alpha": "api.theory",
     "nmf": "api.functions",
+    "open_cube": "api.cubes",
     "open_result": "store.result",
+    "plot": "api.showing",
     "pre_nmf": "api.functions",
     "preprocess": "api.functions",
     "separable": "api.theory",
     "sparse_nmf": "api.functions",
     "uniqueness": "api.theory",
+    "unmix": "api.whole_runs",
+    "write_report": "api.showing",
 }
 
 

@@ -22,6 +22,10 @@ FUNCTIONS = {
     "separable": "M",
     "uniqueness": "M",
     "open_result": "path",
+    "unmix": "cube rank=auto epsilon=auto output=None cluster=None * overwrite=False flags",
+    "open_cube": "path flags",
+    "plot": "result",
+    "write_report": "store output=None flags",
     "PreNMF": "n_components=None * epsilon=0.0 alpha=1.0 subset=None subset_method=spa solver=auto "
     "starts=10 max_iter=1000 tol=1e-06 extrapolate=True random_state=0",
 }

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nmfprep.cli.terminal import plain, print_json, showing_progress
+from nmfprep.cli.terminal import print_json, showing_progress
 from nmfprep.core.blocks import Block, BlockMatrix
 from nmfprep.core.budget import check_fit, machine_memory
 from nmfprep.core.errors import InputError, NmfprepError
@@ -25,6 +25,7 @@ from nmfprep.pipeline.comparing import compare_methods
 from nmfprep.pipeline.memory_run import MemoryRun
 from nmfprep.preprocessing.subset import renumbered, subset_size
 from nmfprep.report.comparison_table import basis_images, draw_bases, record, table, write_csv
+from nmfprep.report.console import plain
 
 HELD_SHARE = 0.25  # of the machine's memory; a larger matrix is read from its file again for each pass
 PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg")

@@ -5,10 +5,11 @@ from typing import Any
 from nmfprep.cli.terminal import showing_progress
 from nmfprep.pipeline.completion import complete_job
 from nmfprep.pipeline.job import Job, check
+from nmfprep.pipeline.warm_up import compiling_in_background
 
 
 def carry_out(job: Job, *, use_prefect: bool) -> dict[str, Any]:
-    with showing_progress() as on_progress:
+    with showing_progress() as on_progress, compiling_in_background():
         checked = check(job)
         if use_prefect:
             from nmfprep.orchestration.launch import run_as_flow

@@ -1,23 +1,18 @@
 """What the commands print: progress and logs on stderr, results on stdout. Users' text is never markup."""
 
 import json
-import logging
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
-from rich.text import Text
 
-
-def plain(text: str) -> Text:
-    """A file's own text could otherwise carry escape sequences to the terminal."""
-    return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in text))
+from nmfprep.execution.watching import OnProgress
+from nmfprep.report.console import plain, terminal_progress
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -46,17 +41,6 @@ def print_summary(summary: dict[str, Any], *more: tuple[str, str]) -> None:
     print_rows([*summary_rows(summary), *onward, *more])
 
 
-class _ConsoleHandler(logging.Handler):
-    def __init__(self, console: Console) -> None:
-        super().__init__()
-        self.console = console
-
-    def emit(self, record: logging.LogRecord) -> None:
-        warning = record.levelno >= logging.WARNING
-        text = plain("warning: " * warning + record.getMessage())
-        self.console.print(text, style="yellow" if warning else "dim", soft_wrap=True)
-
-
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
     """Keep stdout for the result, whatever a solver, a worker process or a cluster library prints."""
@@ -73,34 +57,6 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 
 @contextmanager
-def showing_progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Show our log, and on a terminal a bar for the tasks in hand."""
-    console = Console(stderr=True)
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
-    progress = Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    )
-    bar = progress.add_task("starting", total=None)
-
-    def on_progress(label: str, done: int, total: int) -> None:
-        if not done:
-            progress.reset(bar)
-        progress.update(bar, description=label, completed=done, total=total)
-
-    log, handler = logging.getLogger("nmfprep"), _ConsoleHandler(console)
-    level, propagate = log.level, log.propagate
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    try:
-        with _stdout_to_stderr(), progress:
-            yield on_progress
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
-        log.propagate = propagate
+def showing_progress() -> Iterator[OnProgress]:
+    with _stdout_to_stderr(), terminal_progress() as on_progress:
+        yield on_progress

@@ -27,13 +27,17 @@ def stages_of(checked: Checked) -> list[Stage]:
 
 def complete(run: StoredRun) -> dict[str, Any]:
     """Run every stage here and now, publish, and return the summary."""
-    run.execute_all(stages_of(run.checked))
+    stages = stages_of(run.checked)
+    run.expect(stages)
+    run.execute_all(stages)
     return publish(run)
 
 
-def complete_job(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
-    """Carry out a job without Prefect."""
-    compute = in_process_if_small(checked.job.compute, checked.data_bytes)
-    with open_run(replace(checked, job=replace(checked.job, compute=compute))) as run:
-        run.watchers.append(on_progress)
+def complete_job(checked: Checked, on_progress: OnProgress, client: Any = None) -> dict[str, Any]:
+    """Carry out a job without Prefect. ``client`` is a caller's own connection to a cluster."""
+    if client is None:
+        compute = in_process_if_small(checked.job.compute, checked.data_bytes)
+        checked = replace(checked, job=replace(checked.job, compute=compute))
+    with open_run(checked, client=client) as run:
+        run.progress.watchers.append(on_progress)
         return complete(run)

@@ -18,6 +18,7 @@ from nmfprep.execution.watching import OnProgress, Watched
 from nmfprep.options.method import Method
 from nmfprep.pipeline import stage_arrays
 from nmfprep.pipeline.stage_arrays import Record, StageGroup
+from nmfprep.pipeline.time_left import WholeProgress
 from nmfprep.preprocessing.gram import Gram
 from nmfprep.tuning.outliers import glimpse_share
 
@@ -63,7 +64,8 @@ class Run(ABC):
 
     def __init__(self, method: Method, executor: Executor) -> None:
         self.method = method
-        self.watchers: list[OnProgress] = []  # told of every task of every stage
+        self.progress = WholeProgress()
+        self.watchers: list[OnProgress] = [self.progress.on_task]  # told of every task of every stage
         self.executor: Executor = Watched(executor, self._tell)
         self.groups: dict[str, Any] = {}  # of the finished stages
         self.reports: dict[str, StageReport] = {}
@@ -156,14 +158,21 @@ class Run(ABC):
         built_on = [self.groups[name].path for name in stage.built_on if name in self.groups]
         return digest(stage.revision, stage.settings(self), built_on)
 
+    def expect(self, stages: Sequence[Stage]) -> None:
+        """Say what the whole run consists of, so that its progress can be told."""
+        self.progress.expect([stage.name for stage in stages if stage.name not in self.groups])
+
     def execute(self, stage: Stage) -> StageReport:
         """Reuse the stage or do it. Calling this again after a failure resumes."""
         began, key = time.monotonic(), self.key(stage)
         group = self._finished(stage, key)
         reused = group is not None
-        if not reused:
+        if reused:
+            self.progress.skip(stage.name)
+        else:
             log.log(self.log_level, "%s: %s", stage.name, stage.description)
-            group = self._compute(stage, key)
+            with self.progress.during(stage.name):
+                group = self._compute(stage, key)
         self.groups[stage.name] = group
         if stage.then is not None:
             stage.then(self)

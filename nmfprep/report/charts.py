@@ -48,10 +48,17 @@ _DRAWING = threading.Lock()  # Matplotlib's settings are global, and flows draw 
 
 
 @contextmanager
-def figure(width: float, height: float) -> Iterator[Figure]:
-    """A figure in our style, whatever the user's matplotlibrc says. Save it before leaving."""
+def styled() -> Iterator[None]:
+    """Draw in our style, whatever the user's matplotlibrc says."""
     with _DRAWING, style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@contextmanager
+def figure(width: float, height: float) -> Iterator[Figure]:
+    """Save it before leaving."""
+    with styled():
         yield Figure((width, height), layout="constrained")
 
 

@@ -9,7 +9,7 @@ import pytest
 import rasterio
 import scipy.io
 
-from nmfprep.formats.export import writers
+from nmfprep.formats.export import contents
 from nmfprep.pipeline import job, plan
 from tests.formats import scenes
 from tests.pipeline.fixtures import cube, finished, out  # noqa: F401
@@ -145,7 +145,7 @@ def test_export_from_a_store_reads_back(tmp_path, out):
 def test_export_never_holds_a_whole_map(tmp_path, finished, monkeypatch):
     out = tmp_path / "large.zarr"
     monkeypatch.setattr(plan, "BLOCK_BYTES", 2**20)
-    monkeypatch.setattr(writers, "STRIP_VALUES", 2**16)
+    monkeypatch.setattr(contents, "STRIP_VALUES", 2**16)
     assert run(save(tmp_path / "scene.npy", scene(700, 800, 5)), out).status == 0
     assert command("export", finished, "-o", tmp_path / "warm").status == 0  # Imports take memory too.
     tracemalloc.start()

@@ -1,0 +1,92 @@
+"""`unmix`: all that the command does, from Python."""
+
+import os
+import tempfile
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nmfprep.api.cubes import is_location, source_of
+from nmfprep.api.keywords import option_groups
+from nmfprep.core.errors import NmfprepWarning
+from nmfprep.formats.readers.python_array import with_coordinates_of
+from nmfprep.options.compute import Compute
+from nmfprep.options.method import Method
+from nmfprep.options.reading import Reading
+from nmfprep.options.scoring import Scoring
+from nmfprep.pipeline.completion import complete_job
+from nmfprep.pipeline.job import Job, check
+from nmfprep.pipeline.warm_up import compiling_in_background
+from nmfprep.report.console import in_notebook, notebook_progress, terminal_progress
+from nmfprep.store.result import open_result
+
+if TYPE_CHECKING:
+    import xarray
+
+Location = str | os.PathLike[str]
+
+
+def unmix(
+    cube: Any,
+    rank: int | str = "auto",
+    epsilon: float | str = "auto",
+    output: Location | None = None,
+    cluster: Any = None,
+    *,
+    overwrite: bool = False,
+    **flags: Any,
+) -> "xarray.Dataset":
+    """Split a cube into materials and maps. The numbers are those of `nmfprep run`.
+
+    Parameters
+    ----------
+    cube : path, URL, or (y, x, band) or (row, column) array
+        NumPy, masked, Dask, xarray, pandas or SciPy sparse. An array is cleaned as a file is: a pixel with NaN
+        or a masked value is left out. A DataArray's coordinates and CRS come through.
+    rank : int or "auto"
+        The number of materials.
+    epsilon : float or "auto"
+        How far below zero P may go, as a share of each band's peak.
+    output : path or URL
+        The store to keep the run in. Without it the run works in a temporary folder, and the result is held in
+        memory. The workers of a cluster on other machines need one that they can reach.
+    cluster : address, cluster file or distributed.Client
+        By default the work runs on this machine.
+    overwrite : bool
+        Replace a finished result of other input or settings in ``output``.
+    **flags
+        The command's other flags, with ``_`` for ``-``: ``drop_bands="0-4"``, ``refine="off"``, ``workers=2``.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `open_result`: ``endmembers``, ``abundances``, ``residual``, ``outlier``, ``U``, ``V`` and more.
+    """
+    flags |= {"rank": rank, "epsilon": epsilon, "cluster": cluster if is_location(cluster) else None}
+    method, reading, compute, scoring = option_groups("unmix", flags, Method, Reading, Compute, Scoring)
+    return carry_out(Job("", "", "run", method, reading, compute, scoring, overwrite), cube, output, cluster)
+
+
+def carry_out(job: Job, cube: Any, output: Location | None, cluster: Any) -> "xarray.Dataset":
+    """Do a job on ``cube``, show its progress, and warn the caller of the public function that called this."""
+    with ExitStack() as stack:
+        store = output
+        if store is None:
+            store = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nmfprep-")), "run.zarr")
+        on_progress = stack.enter_context(
+            notebook_progress() if in_notebook() else terminal_progress(with_warnings=False)
+        )
+        stack.enter_context(compiling_in_background())
+        source = None if is_location(cube) else source_of(cube, job.reading)
+        job = replace(job, input=source.name if source else os.fspath(cube), output=os.fspath(store))
+        complete_job(check(job, source), on_progress, client=None if is_location(cluster) else cluster)
+        result = open_result(store)
+        if output is None:
+            result.load().close()
+        else:
+            result.encoding["source"] = os.fspath(output)
+    for message in result.attrs["warnings"]:
+        warnings.warn(message, NmfprepWarning, stacklevel=3)
+    return with_coordinates_of(cube, result, source) if source and hasattr(cube, "coords") else result
