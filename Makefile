@@ -5,7 +5,7 @@ INSTALLED := .venv/.installed
 install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(1)/bin/python $(2) \
 	|| $(1)/bin/python -m pip install --quiet $(2)
 
-.PHONY: demo test install lint bench stack lowest
+.PHONY: demo test install lint bounds test-cluster bench stack lowest
 
 demo: $(INSTALLED)
 	$(BIN)/nmfprep demo
@@ -20,6 +20,16 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The kernels against their NumPy twins, with every index checked.
+bounds: $(INSTALLED)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/core/test_simd.py tests/core/test_extremes.py \
+		tests/factorization/test_factor_kernels.py tests/preprocessing/test_qp_kernels.py tests/preprocessing/test_properties.py
+
+# The shipped SLURM file on a real SLURM of one node, on loopback. It needs root, and Debian's packages.
+test-cluster: $(INSTALLED)
+	test -x /usr/sbin/slurmctld || { apt-get update -qq && apt-get install -y -qq --no-install-recommends munge slurmctld slurmd slurm-client; }
+	NMFPREP_TEST_SLURM=1 $(BIN)/pytest tests/execution/test_on_slurm.py
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.speed
@@ -37,6 +47,6 @@ $(INSTALLED): pyproject.toml constraints.txt
 # The tests, on the oldest versions that pyproject.toml allows.
 lowest: $(INSTALLED)
 	$(PYTHON) -m venv --clear build/lowest
-	sed -n 's/.*"\([a-z][a-z0-9-]*\)>=\([0-9]*\.[0-9.]*\)".*/\1==\2/p' pyproject.toml | grep -v hatchling > build/lowest.txt
+	sed -n 's/.*"\([a-z][a-z0-9-]*\)>=\([0-9]*\.[0-9.]*\)[",].*/\1==\2/p' pyproject.toml | grep -v hatchling > build/lowest.txt
 	$(call install,build/lowest,--constraint build/lowest.txt --editable '.[dev]')
 	build/lowest/bin/pytest -n 2 --dist loadfile

@@ -82,3 +82,17 @@ def test_says_how_to_install_scikit_learn():
     code = "import sys; sys.modules['sklearn'] = None; from nmfprep import PreNMF"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "pip install scikit-learn" in result.stderr.splitlines()[-1]
+
+
+def test_n_iter_is_what_was_run():
+    X = np.random.default_rng(0).random((40, 2)) @ np.random.default_rng(1).random((2, 8))
+    assert PreNMF(2, max_iter=7, tol=0, starts=2).fit(X).n_iter_ == 7
+    assert 0 < PreNMF(2, max_iter=5000, tol=1e-3, starts=2).fit(X).n_iter_ < 500
+
+
+def test_a_mask_is_never_dropped_in_silence():
+    X = np.ma.masked_greater(np.random.default_rng(0).random((40, 6)), 0.95)
+    with pytest.raises(InputError, match="masked"):
+        PreNMF(2).fit(X)
+    with pytest.raises(InputError, match="masked"):
+        PreNMF(2, starts=1).fit(X.data).transform(X)

@@ -133,7 +133,9 @@ def test_export_from_a_store_reads_back(tmp_path, out):
     mat = scipy.io.loadmat(folder / "result.mat")
     with netCDF4.Dataset(folder / "result.nc") as file:
         for name in ("U", "V", "abundances", "residual"):
-            np.testing.assert_array_equal(file[name][:].filled(np.nan), result[name])
+            np.testing.assert_array_equal(
+                file[name][:].filled(np.nan), result[name].transpose(*file[name].dimensions)
+            )
             np.testing.assert_array_equal(mat[name], result[name])
     command("export", out, "-o", folder).assert_refused("--overwrite")
     assert command("export", out, "-o", folder, "--format", "CSV,", "--overwrite").out.endswith(

@@ -130,3 +130,13 @@ def test_the_svd_is_of_all_rows_where_the_sample_is_not():
 def test_mistakes_are_refused_before_any_work(run, flags, cause):
     status, out, err = run("matrix.npy", *flags)
     assert (status, out) == (2, "") and cause in err and "is done" not in err
+
+
+def test_a_listed_subset_counts_the_inputs_bands_as_preprocess_does(run, tmp_path):
+    flags = ("--drop-bands=0-2", "--subset=4,6,8", "--json")
+    pre = json.loads(run("matrix.npy", *flags)[1])["methods"][2]
+    expected = nmfprep.preprocess(M[:, 3:], 0.01, subset=[1, 3, 5])
+    assert (pre["spectral_radius"], pre["sparsity_p"]) == pytest.approx(
+        (expected.spectral_radius, expected.sparsity)
+    )
+    assert "column 1," in run("matrix.npy", "--drop-bands=0-2", "--subset=1,6")[2]
