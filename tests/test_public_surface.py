@@ -39,7 +39,9 @@ GROUPS = {
     "scoring": "reference reference_abundances",
     "gates": "max_error max_spectral_radius",
 }
-GROUPS["method"] = "rank epsilon refine algorithm sparsity outliers {subtraction} {search}".format(**GROUPS)
+GROUPS["method"] = "rank epsilon refine algorithm sparsity sparse outliers {subtraction} {search}".format(
+    **GROUPS
+)
 RUNNING = "json o output overwrite no_prefect {compute}"
 COMMANDS = {
     "run": RUNNING + " {method} no_extrapolate {reading} {scoring}",

@@ -1,8 +1,8 @@
 """What is computed."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from nmfprep.options.base import Options, option
 
@@ -94,7 +94,20 @@ class Factorizer(Options):
     sparsity: float = option(
         0.9, "For sparse-nmf: the share of U's entries that are to be zero.", "S", ge=0, lt=1
     )
+    sparse: Literal["maps", "spectra"] = option(
+        "maps", "Which factor the preprocessing makes sparse. Choose spectra for peaks on a baseline of zero."
+    )
 
 
 class Method(Screening, Factorizer, Search, Subtraction, Choices):
     """What is computed."""
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.sparse == "spectra" and self.algorithm != "pre-nmf":
+            raise ValueError(
+                f"--sparse spectra is a way of preprocessing, and --algorithm {self.algorithm} has none."
+            )
+        if self.sparse == "spectra" and isinstance(self.subset, list):
+            raise ValueError("With --sparse spectra, --subset is a number of pixels and not a list.")
+        return self

@@ -5,7 +5,7 @@ from typing import Literal
 
 from nmfprep.options.method import Method
 from nmfprep.pipeline.run import Stage
-from nmfprep.pipeline.stages import nmf_stages, pre_nmf_stages, sparse_nmf_stages
+from nmfprep.pipeline.stages import nmf_stages, pre_nmf_stages, sparse_nmf_stages, sparse_spectra_stages
 from nmfprep.pipeline.stages.gram_stage import GRAM, NORMS, needs_gram
 from nmfprep.pipeline.stages.outlier_stage import OUTLIERS
 from nmfprep.pipeline.stages.rank_stage import RANK
@@ -23,8 +23,10 @@ def method_stages(method: Method, until: Literal["preprocess", "postprocess", "r
     """The stages from the cleaned matrix up to the one named, each after those that it needs."""
     stages = [OUTLIERS] if method.outliers == "auto" else []
     stages.append(GRAM if needs_gram(method) else NORMS)
-    if method.rank == "auto" and (until != "preprocess" or method.epsilon == "auto"):
+    needs_rank = until != "preprocess" or method.epsilon == "auto" or method.sparse == "spectra"
+    if method.rank == "auto" and needs_rank:
         stages.append(RANK)
-    stages += ALGORITHMS[method.algorithm](method)
+    factorizer = sparse_spectra_stages.stages if method.sparse == "spectra" else ALGORITHMS[method.algorithm]
+    stages += factorizer(method)
     stages.append(REFINE)
     return stages[: [stage.name for stage in stages].index(until) + 1]

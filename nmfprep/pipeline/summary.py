@@ -7,7 +7,8 @@ from nmfprep.formats.bands import ranges_text
 from nmfprep.pipeline.reference_scores import score
 from nmfprep.pipeline.stored_run import StoredRun
 from nmfprep.store.manifest import RESULT
-from nmfprep.tuning.epsilon import noise_warnings
+from nmfprep.tuning.epsilon import TRIAL_ROWS, noise_warnings
+from nmfprep.tuning.peaks import looks_like_peaks
 
 
 def summarize(run: StoredRun) -> dict[str, Any]:
@@ -38,8 +39,8 @@ def summarize(run: StoredRun) -> dict[str, Any]:
             f"{of('gram', 'outliers'):,} pixels have spikes, stripes or saturation. They did not steer the spectra "
             "and are not in the errors, but they are mapped, and flagged in `outlier`."
         )
-    if "preprocess" in records and job.method.epsilon != "auto":
-        warnings += noise_warnings(run.columns, job.method.epsilon)
+    if "preprocess" in records and job.method.sparse == "maps":
+        warnings += _advice(run)
     if unlit := of(RESULT, "unlit_pixels"):
         warnings.append(f"{unlit:,} pixels hold no signal, so their abundances are NaN.")
     reference = None
@@ -63,6 +64,7 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         or (None if job.method.rank == "auto" else job.method.rank),
         "rank_confidence": of("rank", "confidence"),
         "rank_candidates": of("rank", "rank_candidates"),
+        "preprocessed_pixels": of("preprocess", "pixels"),
         "algorithm": None if job.goal == "apply" else job.method.algorithm,
         **{
             key: of("preprocess", key)
@@ -78,3 +80,14 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         "passes": run.passes,
         "stages": [report._asdict() for report in run.reports.values()],
     }
+
+
+def _advice(run: StoredRun) -> list[str]:
+    """On options that do not suit the data."""
+    advice = [] if run.method.epsilon == "auto" else noise_warnings(run.columns, run.method.epsilon)
+    if looks_like_peaks(run.columns.thinned(TRIAL_ROWS)):
+        advice.append(
+            "The spectra look like peaks on a baseline of zero, as in Raman or fluorescence. If so, --sparse spectra "
+            '(sparse="spectra" in Python) will separate them far better.'
+        )
+    return advice

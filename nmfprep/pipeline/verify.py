@@ -3,6 +3,7 @@
 The certificate is recomputed here in plain matrix algebra, apart from the kernels that produced it.
 """
 
+import operator
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from nmfprep.pipeline import stage_arrays
 from nmfprep.pipeline.findings import AGREEMENT, Finding, figure
 from nmfprep.pipeline.ingest import Ingested
 from nmfprep.pipeline.probe import probe_reading
+from nmfprep.pipeline.stages.sparse_spectra_stages import transposed
 from nmfprep.pipeline.verify_maps import check_maps
 from nmfprep.preprocessing.certificate import MAX_KKT_RESIDUAL, MAX_VIOLATION
 from nmfprep.preprocessing.gram import Gram, measure_and_sum
@@ -67,14 +69,25 @@ def _recompute(groups: dict[str, Group], summary: dict[str, Any], executor: Exec
             matrix, stored.subset if len(stored.subset) < matrix.shape[1] else None
         )
         yield _gram_sums(columns, gram, stage_arrays.load_columns(groups["gram"]), stored)
-        solution = stage_arrays.load_solution(groups["preprocess"], columns.norms)
-        shape = (ingested.shape[0] * ingested.shape[1], matrix.shape[1])
-        multipliers = stage_arrays.load_sparse(groups["preprocess"], "multipliers", shape)
-        yield from _certificate(matrix, columns, gram, solution, multipliers, len(left_out.rows))
+        preprocess, positions = groups["preprocess"], ingested.shape[0] * ingested.shape[1]
+        held = f"all rows but the {len(left_out.rows):,} outliers" if len(left_out.rows) else "all rows"
+        if turned := preprocess.record.get("pixels"):  # --sparse spectra: the QPs are those of some pixels.
+            pixels = in_order(
+                join(*matrix.reduce(_pick, operator.add, preprocess.read("pixels"), label="pixels"))
+            )
+            matrix, positions, held = (
+                transposed(pixels.values, executor),
+                matrix.shape[1],
+                f"all bands of {turned:,} pixels",
+            )
+            columns, gram = measure_and_sum(matrix, preprocess.read("subset"))
+        solution = stage_arrays.load_solution(preprocess, columns.norms)
+        multipliers = stage_arrays.load_sparse(preprocess, "multipliers", (positions, matrix.shape[1]))
+        yield from _certificate(matrix, columns, gram, solution, multipliers, held)
         rho = spectral_radius(in_unit_columns(solution.B, columns.norms))
         claims = [solution.spectral_radius, summary["spectral_radius"]]
         yield figure("spectral_radius", rho, claims + ([result.record["spectral_radius"]] if result else []))
-        if result:
+        if result and not turned:
             yield from _unpolished_errors(matrix, columns, solution, groups)
     if result:
         yield from check_maps(ingested, result, summary, left_out, executor)
@@ -91,6 +104,10 @@ def _gram_sums(columns: Columns, gram: Gram, stored_columns: Columns, stored: Gr
         ]
     )
     return Finding("gram", bool(gap <= AGREEMENT), f"the stored sums are within {gap:.1e} of the input's")
+
+
+def _pick(block: Block, positions: Indices) -> list[Block]:
+    return [block.where(np.isin(block.rows, positions))]
 
 
 def _scan(block: Block, B: sparse.csc_array, active: Indices) -> tuple[Floats, Block]:
@@ -111,12 +128,11 @@ def _certificate(
     gram: Gram,
     solution: Solution,
     multipliers: sparse.csc_array,
-    outliers: int,
+    rows_held: str,
 ) -> Iterator[Finding]:
     active = np.unique(multipliers.indices)
     excess, (positions, rows) = matrix.reduce(_scan, _merge_scans, solution.B, active, label="feasibility")
     violation = np.maximum(excess * reciprocal(columns.peaks) - solution.epsilon, 0.0)
-    rows_held = f"all rows but the {outliers:,} outliers" if outliers else "all rows"
     yield _worst("violation", violation, MAX_VIOLATION, f"of the peak, over {rows_held}")
 
     if len(positions) < len(active):

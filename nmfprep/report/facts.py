@@ -43,6 +43,8 @@ def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if s["epsilon"] is not None:
         outliers = s.get("outlier_pixels")
         rows_held = f"all rows but the {outliers:,} outliers" if outliers else "all rows"
+        if pixels := s.get("preprocessed_pixels"):
+            rows_held = f"all bands of {pixels:,} pixels"
         rows += [
             (
                 "Preprocessing",

@@ -120,10 +120,10 @@ class _Trials:
 
 
 def search_epsilon(
-    matrix: BlockMatrix, columns: Columns, gram: Gram, rank: int, method: Method
+    matrix: BlockMatrix, columns: Columns, gram: Gram, rank: int, method: Method, largest: float = LAST
 ) -> EpsilonChoice:
     """Search on the row sample. If that is not the whole matrix, search once more with its extreme rows added."""
-    choice = _search(_Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor))
+    choice = _search(_Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor), largest)
     if columns.sample_is_whole:
         return choice
     # A few extreme rows decide how much an ε lets be subtracted, and a sample lacks most of them.
@@ -131,14 +131,17 @@ def search_epsilon(
     start = rounds.begin(columns)
     pool = rounds.solve_columns(matrix, columns, gram, start, choice.preference[0], method).pool
     extremes = pool.values[~np.isin(pool.rows, columns.sample_rows)]
-    return _search(_Trials(columns, extremes, gram, rank, method, matrix.executor))
+    return _search(_Trials(columns, extremes, gram, rank, method, matrix.executor), largest)
 
 
-def _search(trials: _Trials) -> EpsilonChoice:
+def _search(trials: _Trials, largest: float) -> EpsilonChoice:
     """Double ε until the error passes its limit or ρ reaches 1, then bisect."""
     baseline, zero = trials.error(trials.factor(trials.rows)), trials(0.0)
     if zero.error is None:
         return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero], [])
+    largest = min(float(f"{largest:.2g}"), LAST)
+    if largest < FIRST:
+        return EpsilonChoice([0.0], "ε = 0, as the noise stays clear of zero.", baseline, None, [zero], [])
     variation = strongest_unexplained(trials.rows, trials.rank) / trials.energy
     limit = math.sqrt((1 + ERROR_SHARE) * zero.error**2 + VARIATION_SHARE * variation)
 
@@ -146,9 +149,9 @@ def _search(trials: _Trials) -> EpsilonChoice:
         return trial.error is not None and trial.error <= factor * limit
 
     good, bad = zero, trials(FIRST)
-    while within(bad) and good.epsilon < LAST:
+    while within(bad) and good.epsilon < largest:
         step = 4 if bad.sparsity - zero.sparsity <= IDLE_SPARSITY else 2
-        good, bad = bad, trials(min(step * bad.epsilon, LAST))
+        good, bad = bad, trials(min(step * bad.epsilon, largest))
     if 0 < good.epsilon < bad.epsilon:
         for _ in range(BISECTIONS + (bad.epsilon > 3 * good.epsilon)):
             middle = trials(math.sqrt(good.epsilon * bad.epsilon))
@@ -182,15 +185,22 @@ def _cost_warnings(error: float, baseline: float) -> list[str]:
     ]
 
 
+def noise_level(rows: Floats) -> float:
+    """The noise's standard deviation: most directions hold nothing else, so the median one measures it."""
+    rows = rows[:, rows.any(axis=0)]
+    rows = rows[:, :: 1 + rows.shape[1] // NOISE_BANDS]
+    if min(rows.shape) < NOISE_LEAST:
+        return 0.0
+    return float(np.median(np.linalg.svd(rows, compute_uv=False))) / math.sqrt(max(rows.shape))
+
+
 def noise_warnings(columns: Columns, epsilon: float) -> list[str]:
     """Warn of an ε that the noise alone exceeds. The more rows there are, the further their noise reaches."""
-    lit = columns.peaks > 0
-    rows = columns.thinned(TRIAL_ROWS)[:, lit][:, :: 1 + lit.sum() // NOISE_BANDS]
-    if min(rows.shape) < NOISE_LEAST:
+    if not (noise := noise_level(columns.thinned(TRIAL_ROWS))):
         return []
-    # Most directions hold only noise, so the median one measures it.
-    noise = np.median(np.linalg.svd(rows, compute_uv=False)) / math.sqrt(max(rows.shape))
-    reach = NormalDist().inv_cdf(1 - 1 / columns.row_count) * noise / np.median(columns.peaks[lit])
+    reach = (
+        NormalDist().inv_cdf(1 - 1 / columns.row_count) * noise / np.median(columns.peaks[columns.peaks > 0])
+    )
     if epsilon >= reach or reach < FIRST:
         return []
     return [

@@ -142,7 +142,7 @@ def learn_screen(rows: Floats) -> Screen | None:
     rows = rows[rows.any(axis=1)]
     if min(rows.shape) < FEWEST:
         return None
-    n, smooth = rows.shape[1], _is_smooth(_some(rows))
+    n, smooth = rows.shape[1], is_smooth(_some(rows))
     noisy = _noisy_bands(_some(rows)) if smooth else np.zeros(0, np.int64)
     good = np.delete(np.arange(n), noisy)
     rows = rows.copy()
@@ -194,7 +194,7 @@ def _flat_topped(rows: Floats) -> Flags:
     return ties >= max(FLAT_BANDS, FLAT_SHARE * rows.shape[1])
 
 
-def _is_smooth(rows: Floats) -> bool:
+def is_smooth(rows: Floats) -> bool:
     """Whether the columns are the bands of a spectrum, in order. Otherwise a jump between two means nothing."""
     steps = np.abs(np.diff(rows)).mean(axis=1)
     spreads = np.abs(rows - rows.mean(axis=1, keepdims=True)).mean(axis=1)

@@ -18,7 +18,8 @@ _NO_COLUMN = np.zeros(0, np.int64)
 
 
 def needs_gram(method: Method) -> bool:
-    return method.algorithm == "pre-nmf" or method.rank == "auto"
+    subtracts_bands = method.algorithm == "pre-nmf" and method.sparse == "maps"
+    return subtracts_bands or method.rank == "auto"
 
 
 class _Screened(NamedTuple):
