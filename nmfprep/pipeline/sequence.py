@@ -26,7 +26,8 @@ def method_stages(method: Method, until: Literal["preprocess", "postprocess", "r
     needs_rank = until != "preprocess" or method.epsilon == "auto" or method.sparse == "spectra"
     if method.rank == "auto" and needs_rank:
         stages.append(RANK)
-    factorizer = sparse_spectra_stages.stages if method.sparse == "spectra" else ALGORITHMS[method.algorithm]
-    stages += factorizer(method)
-    stages.append(REFINE)
+    if method.sparse == "spectra":
+        stages += [*sparse_spectra_stages.stages(method), sparse_spectra_stages.REFINE]
+    else:
+        stages += [*ALGORITHMS[method.algorithm](method), REFINE]
     return stages[: [stage.name for stage in stages].index(until) + 1]

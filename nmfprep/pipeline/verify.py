@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, BlockMatrix, Executor, Floats, Indices, LeftOut, join, split
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Floats, Indices, LeftOut, in_order, join, split
 from nmfprep.core.columns import Columns, reciprocal
 from nmfprep.execution.resources import check_compute, in_process_if_small, open_resources
 from nmfprep.execution.watching import OnProgress, Watched

@@ -33,6 +33,7 @@ def sections(run: Finished) -> Section:
     reference = run.reference or {"warnings": [], "notes": []}
     # The run's own reference gives way to one that is named now.
     replaced = (run.summary["reference"] or {}).get("warnings", [])
+    subtracts_bands = "preprocess" in run.groups and not run.summary.get("preprocessed_pixels")
     return {
         "title": run.summary["scene"],
         "subtitle": _subtitle(run),
@@ -60,7 +61,7 @@ def sections(run: Finished) -> Section:
         "residual": _residual(run) if ingested.is_cube else None,
         "refinement": run.groups["refine"].record["explanation"] if "refine" in run.groups else None,
         "method": method_rows(run.summary),
-        "preprocessing": _preprocessing(run, maps) if "preprocess" in run.groups else None,
+        "preprocessing": _preprocessing(run, maps) if subtracts_bands else None,
         "epsilon": _epsilon(run) if "epsilon" in run.groups else None,
         "rank": _rank(run) if "rank" in run.groups else None,
         "input": _input(run),

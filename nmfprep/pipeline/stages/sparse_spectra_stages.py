@@ -20,7 +20,7 @@ from nmfprep.options.method import Method
 from nmfprep.pipeline.memory_run import MemoryRun
 from nmfprep.pipeline.run import Run, Stage
 from nmfprep.pipeline.stage_arrays import Record, StageGroup, save_found
-from nmfprep.pipeline.stages import pre_nmf_stages
+from nmfprep.pipeline.stages import pre_nmf_stages, refine_stage
 from nmfprep.pipeline.stages.gram_stage import GRAM
 from nmfprep.pipeline.stages.nmf_stages import SETTLE
 from nmfprep.tuning.epsilon import search_epsilon
@@ -86,6 +86,15 @@ def _nmf(run: Run, group: StageGroup) -> Record:
 def _density(spectra: Floats) -> float:
     """The sum of the columns' ℓ1 norms over their ℓ2 norms, which is least for lone peaks."""
     return float(spectra.sum(axis=0) @ reciprocal(np.linalg.norm(spectra, axis=0)))
+
+
+def _refine(run: Run, group: StageGroup) -> Record:
+    """No pixel is pure where the spectra are sparse, so they are refined only if that is asked for."""
+    with run.using(refine="on" if run.method.refine == "on" else "off"):
+        return refine_stage.REFINE.compute(run, group)
+
+
+REFINE = replace(refine_stage.REFINE, compute=_refine)
 
 
 def _of_spectra(stage: Stage, compute: Any) -> Stage:
