@@ -22,6 +22,7 @@ FEWEST = 16  # rows or bands: with fewer, nothing is known to be unusual
 # Spectra are smooth if the step between bands is below this share of their spread. White noise gives 1.4.
 SMOOTH = 0.8
 UNUSUAL = 8.0  # a row is not learnt from if a step of it is this many times the 90th percentile away
+LEAST_SUPPORT = 0.03  # a direction that a smaller share of the rows have is not learnt
 # A jump in the residual counts if it is above each of: this share of the row's largest residual (a peak of a
 # spectrum rises over several bands), this share of the row's peak and of the usual one, this many times the
 # 90th percentile of the ordinary rows' jumps there, and this many times the misfit of the row's sound bands (a new
@@ -30,7 +31,8 @@ JUMP_OF_RESIDUAL, JUMP_OF_PEAK, JUMP_OF_USUAL, JUMP_OF_MISFIT = 0.5, 0.1, 5.0, 1
 UNSOUND = 0.1  # the share of a row's bands that a defect may cover
 FLAT_SHARE, FLAT_BANDS = 0.05, 3  # of the bands that equal the row's peak, in a saturated row
 HOT = 3.0  # times the 99th percentile of the rows' peaks
-EXPLAINED = 0.05  # the misfit of a hot row's sound bands is below this share of the row
+# The misfit of a hot row's sound bands, as a share of the row, is below this, and this many times the usual one.
+EXPLAINED, EXPLAINED_RATIO = 0.05, 3.0
 MOST = 0.25  # of the rows or bands. More "outliers" than this are the nature of the data.
 DOUBLINGS = 4  # of the least jump, at most, where too many rows have one
 # A band is noise if the others explain less than this share of its variance, and the rest is this many times
@@ -81,6 +83,7 @@ class Screen:
     slopes: Floats  # (n,) how steep real spectra are there, as a share of their peak
     saturated: float  # the least peak of a saturated row
     hot: float  # the least peak of a hot row
+    explained: float  # and its largest relative misfit
 
     def judge(self, block: Block, unseen: Flags | bool = False) -> tuple[Flags, Rare]:
         """Which rows are outliers, and the oddest of the others among those that are ``unseen``."""
@@ -118,7 +121,7 @@ class Screen:
         dirt = garbled | (odd & (peaks >= self.saturated) & _flat_topped(rows))
         for i in np.flatnonzero(~dirt & ((jump > 0) | (peaks > self.hot))):
             misfit = self._sound_misfit(rows[i], residuals[i])
-            is_hot = peaks[i] > self.hot and misfit <= EXPLAINED * np.sqrt(np.mean(rows[i] ** 2))
+            is_hot = peaks[i] > self.hot and misfit <= self.explained * np.sqrt(np.mean(rows[i] ** 2))
             dirt[i] = is_hot or jump[i] > JUMP_OF_MISFIT * misfit
         return dirt
 
@@ -154,9 +157,17 @@ def learn_screen(rows: Floats) -> Screen | None:
     ordinary = ordinary[_is_ordinary(ordinary[:, good], smooth)]
 
     basis, variances = _directions(ordinary, len(good))
+    # Faint dirt passes for ordinary, and would hide all dirt of its kind behind a direction of its own.
+    common = ((ordinary @ basis) ** 2 < variances[:-1] / LEAST_SUPPORT).all(axis=1)
+    if FEWEST <= common.sum() < len(common):
+        ordinary = ordinary[common]
+        basis, variances = _directions(ordinary, len(good))
     jumps, slopes = np.full(n, np.inf), np.zeros(n)
     hot = HOT * float(np.quantile(ordinary.max(axis=1), 0.99))
-    screen = Screen(noisy, basis, variances, np.inf, jumps, slopes, bright if saturates else np.inf, hot)
+    explained = min(EXPLAINED, EXPLAINED_RATIO * math.sqrt(variances[-1] / np.mean(ordinary**2)))
+    screen = Screen(
+        noisy, basis, variances, np.inf, jumps, slopes, bright if saturates else np.inf, hot, explained
+    )
     if smooth:
         some = _some(ordinary)
         usual = _usual(np.diff(screen._residuals(some)[:, good]))
