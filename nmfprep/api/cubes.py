@@ -63,7 +63,7 @@ def open_cube(path: Any, **flags: Any) -> "xarray.DataArray":
     values = lazy_array(read, (*source.shape[:2], len(bands)), (*window, len(bands)))
     cube = xarray.DataArray(
         values if source.is_cube else values[:, 0],
-        coords=scene_coordinates(source.scene, source.shape, bands, source.is_cube),
+        coords=scene_coordinates(source.scene, source.shape, bands.tolist(), source.is_cube),
         dims=("y", "x", "band") if source.is_cube else ("row", "column"),
         name=source.name,
     )

@@ -81,12 +81,14 @@ def carry_out(job: Job, cube: Any, output: Location | None, cluster: Any) -> "xa
         stack.enter_context(compiling_in_background())
         source = None if is_location(cube) else source_of(cube, job.reading)
         job = replace(job, input=source.name if source else os.fspath(cube), output=os.fspath(store))
-        complete_job(check(job, source), on_progress, client=None if is_location(cluster) else cluster)
-        result = open_result(store)
+        summary = complete_job(
+            check(job, source), on_progress, client=None if is_location(cluster) else cluster
+        )
+        result = open_result(store).assign_attrs(warnings=summary["warnings"])
         if output is None:
             result.load().close()
         else:
             result.encoding["source"] = os.fspath(output)
     for message in result.attrs["warnings"]:
         warnings.warn(message, NmfprepWarning, stacklevel=3)
-    return with_coordinates_of(cube, result, source) if source and hasattr(cube, "coords") else result
+    return with_coordinates_of(cube, result, source) if source and hasattr(cube, "dims") else result

@@ -63,41 +63,52 @@ def _recompute(groups: dict[str, Group], summary: dict[str, Any], executor: Exec
     ingested = Ingested(groups["ingest"])
     left_out = stage_arrays.load_left_out(groups["gram"]) if "gram" in groups else LeftOut()
     matrix, result = ingested.matrix(executor).without(left_out), groups.get(RESULT)
-    if "preprocess" in groups:
+    if "gram" in groups:
         stored = stage_arrays.load_gram(groups["gram"])
-        columns, gram = measure_and_sum(
-            matrix, stored.subset if len(stored.subset) < matrix.shape[1] else None
-        )
+        subset = stored.subset if len(stored.subset) < matrix.shape[1] else None
+        columns, gram = measure_and_sum(matrix, subset)
         yield _gram_sums(columns, gram, stage_arrays.load_columns(groups["gram"]), stored)
-        preprocess, positions = groups["preprocess"], ingested.shape[0] * ingested.shape[1]
-        held = f"all rows but the {len(left_out.rows):,} outliers" if len(left_out.rows) else "all rows"
-        if turned := preprocess.record.get("pixels"):  # --sparse spectra: the QPs are those of some pixels.
-            pixels = in_order(
-                join(*matrix.reduce(_pick, operator.add, preprocess.read("pixels"), label="pixels"))
-            )
-            matrix, positions, held = (
-                transposed(pixels.values, executor),
-                matrix.shape[1],
-                f"all bands of {turned:,} pixels",
-            )
-            columns, gram = measure_and_sum(matrix, preprocess.read("subset"))
-        solution = stage_arrays.load_solution(preprocess, columns.norms)
-        multipliers = stage_arrays.load_sparse(preprocess, "multipliers", (positions, matrix.shape[1]))
-        yield from _certificate(matrix, columns, gram, solution, multipliers, held)
-        rho = spectral_radius(in_unit_columns(solution.B, columns.norms))
-        claims = [solution.spectral_radius, summary["spectral_radius"]]
-        yield figure("spectral_radius", rho, claims + ([result.record["spectral_radius"]] if result else []))
-        if result and not turned:
-            yield from _unpolished_errors(matrix, columns, solution, groups)
+    if "preprocess" in groups:
+        claims = [summary["spectral_radius"], *([result.record["spectral_radius"]] if result else [])]
+        preprocess, outliers = groups["preprocess"], len(left_out.rows)
+        if "pixels" in preprocess.record:
+            yield from _preprocessed_pixels(matrix, preprocess, claims)
+        else:
+            held = f"all rows but the {outliers:,} outliers" if outliers else "all rows"
+            yield from _preprocessing(matrix, columns, gram, preprocess, held, claims)
+            if result:
+                yield from _unpolished_errors(matrix, columns, groups)
     if result:
         yield from check_maps(ingested, result, summary, left_out, executor)
+
+
+def _preprocessed_pixels(matrix: BlockMatrix, group: Group, claims: list[float]) -> Iterator[Finding]:
+    """With --sparse spectra, the QPs are those of some pixels, and their rows are the bands."""
+    pixels = in_order(join(*matrix.reduce(_pick, operator.add, group.read("pixels"), label="pixels")))
+    turned = transposed(pixels.values, matrix.executor)
+    columns, gram = measure_and_sum(turned, group.read("subset"))
+    yield from _preprocessing(
+        turned, columns, gram, group, f"all bands of {len(pixels.rows):,} pixels", claims
+    )
+
+
+def _preprocessing(
+    matrix: BlockMatrix, columns: Columns, gram: Gram, group: Group, rows_held: str, claims: list[float]
+) -> Iterator[Finding]:
+    """The certificate, and ρ(B) against its other ``claims``."""
+    solution = stage_arrays.load_solution(group, columns.norms)
+    positions = int(group.read("multipliers_indices").max(initial=0)) + 1
+    multipliers = stage_arrays.load_sparse(group, "multipliers", (positions, matrix.shape[1]))
+    yield from _certificate(matrix, columns, gram, solution, multipliers, rows_held)
+    rho = spectral_radius(in_unit_columns(solution.B, columns.norms))
+    yield figure("spectral_radius", rho, [solution.spectral_radius, *claims])
 
 
 def _gram_sums(columns: Columns, gram: Gram, stored_columns: Columns, stored: Gram) -> Finding:
     """A later run would build on these."""
     gap = np.max(
         [
-            np.abs(stored.cosines - gram.cosines).max(),
+            np.abs(stored.cosines - gram.cosines).max(initial=0.0),
             np.abs((stored_columns.norms - columns.norms) * columns.unit_scale).max(),
             np.abs((stored_columns.peaks - columns.peaks) * reciprocal(columns.peaks)).max(),
             not np.array_equal(stored.blocked, gram.blocked),
@@ -183,10 +194,9 @@ def _kkt_residuals(
     return residuals
 
 
-def _unpolished_errors(
-    matrix: BlockMatrix, columns: Columns, solution: Solution, groups: dict[str, Group]
-) -> Iterator[Finding]:
+def _unpolished_errors(matrix: BlockMatrix, columns: Columns, groups: dict[str, Group]) -> Iterator[Finding]:
     """The errors of the U that the NMF found. Through UᵀU, only their squares can be compared."""
+    solution = stage_arrays.load_solution(groups["preprocess"], columns.norms)
     found = stage_arrays.load_left_factor(groups["nmf"])
     UtU, UtM = sum_products(matrix, found, "plain error")
     energy = np.vdot(columns.norms, columns.norms)

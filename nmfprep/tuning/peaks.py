@@ -10,9 +10,7 @@ from nmfprep.tuning.outliers import FEWEST, is_smooth
 # Of the mean spectrum, scaled to peak 1. Either it is mostly low, with peaks that are narrower than this share
 # of the bands, or it falls almost to zero at both of its ends.
 MOSTLY_LOW, NARROW, ALMOST_ZERO = 0.3, 0.025, 0.06
-# ε may reach this many noise deviations below the data's floor. Beyond that it cuts into the peaks, at a cost in
-# error that is too small for the search to see.
-NOISE_REACH, FLOOR_SHARE = 1.5, 0.01
+FLOOR_SHARE = 0.01  # of the values lie below the data's floor
 
 
 def looks_like_peaks(rows: Floats) -> bool:
@@ -27,6 +25,10 @@ def looks_like_peaks(rows: Floats) -> bool:
 
 
 def largest_epsilon(rows: Floats) -> float:
-    """The most that ε should be when the ``rows`` themselves are the columns that are preprocessed."""
-    room = NOISE_REACH * noise_level(rows) - np.quantile(rows, FLOOR_SHARE)
+    """The most that ε should be when the ``rows`` themselves are the columns that are preprocessed.
+
+    It reaches one noise deviation below the data's floor. Beyond that it cuts into the peaks, at a cost in error
+    that is too small for the search to see.
+    """
+    room = noise_level(rows) - np.quantile(rows, FLOOR_SHARE)
     return max(0.0, float(room / np.median(rows.max(axis=1))))

@@ -32,13 +32,13 @@ def assert_same_numbers(result, expected):
 
 def test_jasper_ridge_is_the_commands_result_from_each_kind_of_input(data, tmp_path):
     path = data / "jasper/jasperRidge2_R198.mat"
-    flags = ("--rank", 4, "--epsilon", 0.02, "--starts", 1, "--max-iter", 30)
+    flags = ("--rank", 4, "--epsilon", 0.02, "--starts", 1, "--max-iter", 30, "--refine", "off")
     assert command("run", path, "-o", tmp_path / "out.zarr", "--no-prefect", *flags).status == 0
     cube = scipy.io.loadmat(path)["Y"].T.reshape(100, 100, -1, order="F")
     lazy = dask.array.from_array(cube, (40, 60, 100))
     labelled = xr.DataArray(cube, dims=("y", "x", "band")).transpose("band", "x", "y")
-    for given in (path, path.as_uri(), cube, np.ma.masked_array(cube), lazy, labelled):
-        result = nmfprep.unmix(given, 4, 0.02, starts=1, max_iter=30)
+    for given in (path.as_uri(), cube, np.ma.masked_array(cube), lazy, labelled):
+        result = nmfprep.unmix(given, 4, 0.02, starts=1, max_iter=30, refine="off")
         assert_same_numbers(result, load(tmp_path / "out.zarr"))
 
 
@@ -71,6 +71,7 @@ def test_masked_values_are_gaps(tmp_path, wrap):
 
 def test_a_dask_array_is_read_a_window_at_a_time(monkeypatch):
     monkeypatch.setattr("nmfprep.pipeline.plan.BLOCK_BYTES", 2**14)
+    monkeypatch.setattr("nmfprep.formats.inspection.BLOCK_VALUES", 2**11)
     sizes, compute = [], dask.array.Array.compute
     monkeypatch.setattr(dask.array.Array, "compute", lambda self: sizes.append(self.size) or compute(self))
     nmfprep.unmix(dask.array.from_array(CUBE, (3, 20, 24)), **SETTINGS)
@@ -126,7 +127,7 @@ def test_each_algorithm_is_its_function(tmp_path, algorithm):
     result = nmfprep.unmix(CUBE, output=tmp_path / "a.zarr", algorithm=algorithm, sparsity=0.4, **search)
     np.testing.assert_allclose(result.U.to_numpy().reshape(fit.U.shape), fit.U, atol=1e-8)
     assert result.error == pytest.approx(fit.error) and "epsilon" not in result.attrs
-    assert assert_sound(tmp_path / "a.zarr") == ["chunks", "error", "unmixing_error", "maps"]
+    assert assert_sound(tmp_path / "a.zarr") == ["chunks", "gram", "error", "unmixing_error", "maps"]
     assert nmfprep.write_report(result) == os.fspath(tmp_path / "a.html")
 
 

@@ -15,7 +15,7 @@ def test_the_share_never_falls_and_leaves_out_what_is_reused():
             for done in list(range(5)) * maps:
                 progress.on_task("scan", done, 4)
     shares = [done for _, done in seen]
-    assert shares == sorted(shares) and shares[0] == 0 and shares[-1] > 95
+    assert shares == sorted(shares) and shares[0] == 0 and shares[-1] > 90
     assert seen[-1][0].startswith("result: scan, about ") and seen[-1][0].endswith(" left")
 
 

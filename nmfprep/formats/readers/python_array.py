@@ -22,7 +22,7 @@ def open_array(array: Any, reading: Reading) -> Source:
     if hasattr(array, "data_vars"):
         variables = [_labelled(name, item, inherited(array.attrs)) for name, item in array.variables.items()]
         return Contents(NAME, "xarray", [], variables).open_picked(reading)
-    if hasattr(array, "coords"):
+    if hasattr(array, "dims"):
         cube = _labelled("", array.variable, {})
         coordinates = [_labelled(name, item.variable, {}) for name, item in array.coords.items()]
         source = Contents(NAME, "xarray", [], [cube, *coordinates]).open(cube, reading.band_axis)
