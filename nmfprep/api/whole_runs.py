@@ -81,10 +81,8 @@ def carry_out(job: Job, cube: Any, output: Location | None, cluster: Any) -> "xa
         stack.enter_context(compiling_in_background())
         source = None if is_location(cube) else source_of(cube, job.reading)
         job = replace(job, input=source.name if source else os.fspath(cube), output=os.fspath(store))
-        summary = complete_job(
-            check(job, source), on_progress, client=None if is_location(cluster) else cluster
-        )
-        result = open_result(store).assign_attrs(warnings=summary["warnings"])
+        complete_job(check(job, source), on_progress, client=None if is_location(cluster) else cluster)
+        result = open_result(store)
         if output is None:
             result.load().close()
         else:

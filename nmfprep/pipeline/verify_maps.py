@@ -11,7 +11,6 @@ from nmfprep.core.blocks import Executor, Floats, LeftOut, add
 from nmfprep.factorization.postprocess import misfit
 from nmfprep.pipeline.findings import AGREEMENT, Finding, figure
 from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
-from nmfprep.pipeline.stages.result_stage import positions
 from nmfprep.store.grid import batches
 from nmfprep.store.group import Group
 from nmfprep.unmixing.abundances import peak_one
@@ -64,7 +63,7 @@ def _hold_block(window: Window, maps: _Maps) -> tuple[int, float, float, float, 
     """The block's valid pixels; its kept pixels' squared norm, and misfits by U V and the mixture; wrong pixels."""
     valid, values = maps.blocks.cleaned(window)
     left_out = maps.left_out
-    values, kept = left_out.zeroed(values), ~left_out.holds(positions(window, valid, maps.blocks.samples))
+    values, kept = left_out.zeroed(values), ~left_out.holds(maps.blocks.positions(window, valid))
     valid, index = valid.ravel(), window if maps.is_cube else window[:1]
     right = np.ones(len(valid), bool)
 

@@ -90,7 +90,12 @@ def test_a_bad_chunk_is_never_read_as_data(cube, finished, tmp_path, fault):
         chunk.unlink() if fault == "is missing" else chunk.write_bytes(chunk.read_bytes()[::-1])
     command("export", finished, "-o", tmp_path / "files").assert_refused(f"abundances/c/0/0/0 {fault}", 1)
     assert not (tmp_path / "files").exists()
-    run(cube, finished, "--rank", 2, "--overwrite").assert_refused(f"data/c/0/0/0 {fault}", 1)
+    shutil.rmtree(finished / "result")
+    outcome = run(cube, finished)
+    if fault == "is missing":
+        assert "ingest" not in outcome.reused
+    else:
+        outcome.assert_refused(f"data/c/0/0/0 {fault}.*--overwrite", 1)
 
 
 @pytest.mark.parametrize(

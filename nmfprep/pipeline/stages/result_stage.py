@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.core.blocks import Flags, Floats, Indices, LeftOut, add
+from nmfprep.core.blocks import Floats, Indices, LeftOut, add
 from nmfprep.factorization.left_factor import LeftFactor
 from nmfprep.pipeline.coordinates import write_coordinates
 from nmfprep.pipeline.ingest import Ingested, StoredBlocks, Window
+from nmfprep.pipeline.plan import plan_shards
 from nmfprep.pipeline.run import Stage
 from nmfprep.pipeline.stage_arrays import Record, load_model
 from nmfprep.pipeline.stored_run import StoredRun
 from nmfprep.store.grid import batches
-from nmfprep.store.group import Group
+from nmfprep.store.group import Group, Writer
 from nmfprep.store.manifest import RESULT
 from nmfprep.unmixing.abundances import unmix
 
@@ -52,8 +53,8 @@ class _Maps:
 class _Layout:
     """Declares the result's variables, with the dimensions and coordinates of a cube or of a matrix."""
 
-    def __init__(self, group: Group, ingested: Ingested, rank: int) -> None:
-        self.group, self.ingested, self.rank = group, ingested, rank
+    def __init__(self, group: Group, ingested: Ingested, rank: int, shard: tuple[int, int]) -> None:
+        self.group, self.ingested, self.rank, self.shard = group, ingested, rank, shard
         self.pixel_dims: tuple[str, ...] = ("y", "x") if ingested.is_cube else ("row",)
         self.band = "band" if ingested.is_cube else "column"
         self.coordinates = write_coordinates(group, ingested, rank, self.band)
@@ -64,10 +65,13 @@ class _Layout:
 
     def create_map(self, name: str, *, per_material: bool = False, dtype: type = float) -> None:
         dims = self.pixel_dims
-        shape, chunks = self.ingested.shape[: len(dims)], self.ingested.block_shape[: len(dims)]
+        sizes = [size[: len(dims)] for size in (self.ingested.shape, self.ingested.block_shape, self.shard)]
         if per_material:
-            dims, shape, chunks = (*dims, "material"), (*shape, self.rank), (*chunks, self.rank)
-        self.group.create(name, shape, dtype, chunks, compress=True, **self._describe(name, dims))
+            dims, sizes = (*dims, "material"), [(*size, self.rank) for size in sizes]
+        shape, chunks, shards = sizes
+        self.group.create(
+            name, shape, dtype, chunks, compress=True, shards=shards, **self._describe(name, dims)
+        )
 
     def _describe(self, name: str, dims: tuple[str, ...]) -> dict[str, Any]:
         attributes = {"long_name": _DESCRIPTIONS[name]}
@@ -81,7 +85,10 @@ class _Layout:
 def _write_result(run: StoredRun, group: Group) -> Record:
     ingested, spectra = run.ingested, run.checked.spectra
     endmembers = spectra.endmembers if spectra else run.groups["refine"].read("endmembers")
-    layout = _Layout(group, ingested, len(endmembers))
+    pixel_bytes = 8 * (2 * len(endmembers) + 3)  # of all the maps
+    memory, slots = run.resources.task_memory, run.executor.slots
+    shard = plan_shards(ingested.shape[:2], ingested.block_shape, pixel_bytes, memory, slots)
+    layout = _Layout(group, ingested, len(endmembers), shard)
     left_out = LeftOut() if spectra else run.left_out
     layout.put("endmembers", _bridged(endmembers, left_out.columns))
     layout.create_map("abundances", per_material=True)
@@ -102,7 +109,7 @@ def _write_result(run: StoredRun, group: Group) -> Record:
         record["empty_materials"] = np.flatnonzero(~model.V.any(axis=1)).tolist() or None
 
     maps = _Maps(ingested.blocks, group, ingested.is_cube, left_factor, endmembers, left_out)
-    parts = batches(ingested.windows, run.executor.slots)
+    parts = batches(ingested.windows_by_shard(shard), slots)
     run.count_pass()
     misfit, energy, shares, unlit = reduce(add, run.executor.map(_write_blocks, parts, maps, label="maps"))
     record |= {
@@ -129,24 +136,25 @@ def _method_figures(run: StoredRun) -> Record:
     return figures
 
 
-def _write_blocks(windows: Sequence[Window], maps: _Maps) -> tuple[Any, ...]:
-    return reduce(add, (_write_block(window, maps) for window in windows))
+def _write_blocks(shards: Sequence[Sequence[Window]], maps: _Maps) -> tuple[Any, ...]:
+    with maps.group.writing() as writer:
+        return reduce(add, (_write_block(window, maps, writer) for windows in shards for window in windows))
 
 
-def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int]:
+def _write_block(window: Window, maps: _Maps, writer: Writer) -> tuple[float, float, Floats, int]:
     """Returns the squared residual and squared norm of the block's kept pixels, its summed abundances, and how
     many of its pixels are unlit."""
     valid, values = maps.blocks.cleaned(window)
     values = maps.left_out.zeroed(values)
-    outlier = maps.left_out.holds(positions(window, valid, maps.blocks.samples))
+    outlier = maps.left_out.holds(maps.blocks.positions(window, valid))
 
     def write(name: str, rows: np.ndarray, masked: float = np.nan) -> None:
         image = np.full((*valid.shape, *rows.shape[1:]), masked, rows.dtype)
         image[valid] = rows
         if maps.is_cube:
-            maps.group.write(name, window, image)
+            writer.write(name, window, image)
         else:
-            maps.group.write(name, window[:1], image[:, 0])
+            writer.write(name, window[:1], image[:, 0])
 
     if maps.left_factor is not None:
         write("U", maps.left_factor(values))
@@ -158,12 +166,6 @@ def _write_block(window: Window, maps: _Maps) -> tuple[float, float, Floats, int
     energy = np.einsum("ij,ij->i", values, values)
     unlit = int((brightness == 0).sum())
     return misfit[~outlier].sum(), energy[~outlier].sum(), np.nansum(abundances, axis=0), unlit
-
-
-def positions(window: Window, valid: Flags, samples: int) -> Indices:
-    """Those of a window's valid pixels."""
-    ys, xs = np.nonzero(valid)
-    return (ys + window[0].start) * samples + xs + window[1].start
 
 
 MAPS = Stage(
