@@ -36,7 +36,7 @@ def open_job(cube, out, **compute):
     return open_run(check(Job(str(cube), str(out), method=Method(**SETTINGS), compute=Compute(**compute))))
 
 
-def test_workers_killed_during_the_qps_and_the_maps_change_nothing(cube, out, expected):
+def test_workers_killed_during_the_qps_and_the_maps_change_nothing(cube, out, expected_in_passes):
     with open_job(cube, out, workers=2) as opened:
         client, killed = opened.resources.executor.client, {}
 
@@ -55,7 +55,7 @@ def test_workers_killed_during_the_qps_and_the_maps_change_nothing(cube, out, ex
         survivors = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
     assert len(killed) == 2 and survivors
     assert not any(map(is_alive, survivors))
-    assert_same(out, expected)
+    assert_same(out, expected_in_passes)
     assert_sound(out)
 
 

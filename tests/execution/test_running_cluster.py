@@ -62,10 +62,10 @@ def servers(tmp_path_factory):
         yield servers
 
 
-def test_a_cluster_gives_the_same_result_and_is_left_running_and_empty(shared, cube, out, expected):
+def test_a_cluster_gives_the_same_result_and_is_left_running_and_empty(shared, cube, out, expected_in_passes):
     outcome = run(cube, out, "--cluster", shared.address.removeprefix("tcp://"))
     assert outcome.reused == [] and "2 Dask workers" in outcome.err
-    assert_same(out, expected)
+    assert_same(out, expected_in_passes)
     assert_sound(out, "--cluster", shared.address)
     with Client(shared.address) as client:
         assert len(workers_of(client)) == 2
@@ -147,7 +147,9 @@ def test_a_worker_of_another_version_that_joins_late_does_no_work(shared):
             client.run(set_version, nmfprep.__version__)
 
 
-def test_losing_every_worker_and_then_the_scheduler_ends_in_errors_that_resume(servers, cube, out, expected):
+def test_losing_every_worker_and_then_the_scheduler_ends_in_errors_that_resume(
+    servers, cube, out, expected_in_passes
+):
     servers.start_scheduler()
     checked = check(
         Job(str(cube), str(out), method=Method(**SETTINGS), compute=Compute(cluster=servers.address))
@@ -165,7 +167,7 @@ def test_losing_every_worker_and_then_the_scheduler_ends_in_errors_that_resume(s
     with pytest.raises(ClusterError, match=r"scheduler was lost.*resume"):
         lose(servers.scheduler, "round 2: scan")
     assert run(cube, out).reused == STAGES[:2]
-    assert_same(out, expected)
+    assert_same(out, expected_in_passes)
 
 
 def test_tls_comes_from_dasks_configuration(servers, tmp_path, out):
