@@ -54,7 +54,7 @@ def test_an_interrupted_run_leaves_nothing_behind_and_resumes(
         time.sleep(0.5)
         assert_stops(driver, sign)
     assert not list(scratch.glob("nmfprep-*"))
-    assert run(cube, out).reused == STAGES[:3]
+    assert run(cube, out).reused == STAGES[: STAGES.index("nmf")]
     assert_same(out, expected)
 
 

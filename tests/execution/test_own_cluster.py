@@ -69,7 +69,7 @@ def test_the_local_cluster_is_on_loopback_and_dies_with_a_killed_driver(cube, ou
         assert all(ipaddress.ip_address(ip).is_loopback for ip in listening), listening
         driver.kill()
         wait_until(lambda: not any(map(is_alive, family)))
-    assert run(cube, out).reused == STAGES[:3]
+    assert run(cube, out).reused == STAGES[: STAGES.index("nmf")]
     assert_same(out, expected)
 
 

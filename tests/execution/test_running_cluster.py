@@ -88,7 +88,7 @@ def test_a_killed_driver_resumes_on_the_same_cluster(shared, cube, out, expected
     arguments = job(cube, out, "--cluster", shared.address)
     kill_at("round 2 done", arguments)
     outcome = command(*arguments)
-    assert outcome.reused == STAGES[:2] and "resuming after round 2" in outcome.err
+    assert outcome.reused == STAGES[: STAGES.index("preprocess")] and "resuming after round 2" in outcome.err
     assert_same(out, expected)
 
 
@@ -162,11 +162,11 @@ def test_losing_every_worker_and_then_the_scheduler_ends_in_errors_that_resume(
 
     with pytest.raises(ClusterError, match=r"has had no worker.*resume"):
         lose(servers.start_worker(), "Gram sums")
-    assert finished_stages(out) == {"ingest"}
+    assert finished_stages(out) == set(STAGES[: STAGES.index("gram")])
     servers.start_worker()
     with pytest.raises(ClusterError, match=r"scheduler was lost.*resume"):
         lose(servers.scheduler, "round 2: scan")
-    assert run(cube, out).reused == STAGES[:2]
+    assert run(cube, out).reused == STAGES[: STAGES.index("preprocess")]
     assert_same(out, expected_in_passes)
 
 
