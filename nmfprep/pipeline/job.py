@@ -120,7 +120,8 @@ def check(job: Job, source: Source | None = None) -> Checked:
     job, source = checked.job, checked.source
     if job.goal == "preprocess" and job.method.algorithm != "pre-nmf":
         raise InputError(f"--algorithm {job.method.algorithm} has no preprocessing. Use `nmfprep run`.")
-    checked.request.check_replaceable(current_run(job.output, read_manifest(job.output)))
+    manifest = read_manifest(job.output, repairing=job.overwrite)
+    checked.request.check_replaceable(current_run(job.output, manifest))
     memory = check_compute(job.compute, checked.data_bytes)
     check_scoring(job.scoring, source, job.reading)
     lines, samples, bands = source.shape

@@ -130,7 +130,7 @@ class StoredRun(Run):
 def open_run(checked: Checked, *, dashboard: bool = False, client: Any = None) -> Iterator[StoredRun]:
     """Lock the store, and start or join the cluster. Both are let go on the way out, however that comes."""
     job = checked.job
-    with open_store(job.output) as store:
+    with open_store(job.output, repairing=job.overwrite) as store:
         checked.request.check_replaceable(store.run())
         # Workers prove that they see this very store by reading a token that was written just now.
         token, meeting = uuid.uuid4().hex, Group(store.location, f"{STAGES}/probe-0")

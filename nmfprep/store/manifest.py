@@ -31,8 +31,11 @@ def store_location(location: Any) -> str:
     return absolute(location).rstrip("/") or "/"
 
 
-def read_manifest(location: str) -> Manifest | None:
-    """The root's attributes, or None where nothing is yet. Anything that is not our store is refused."""
+def read_manifest(location: str, *, repairing: bool = False) -> Manifest | None:
+    """The root's attributes, or None where nothing is yet. Anything that is not our store is refused.
+
+    So is a store that has lost its root, as nobody can tell what its result is of, unless we are ``repairing``.
+    """
     folder = open_folder(location)
     with store_errors(location, "read"):
         text = folder.read(METADATA)
@@ -45,6 +48,12 @@ def read_manifest(location: str) -> Manifest | None:
         ours, version = manifest["format"] == FORMAT, int(manifest["format_version"])
     except (ValueError, KeyError, TypeError):
         ours = False
+    if not ours and _has_our_stages(folder):
+        if repairing:
+            return None
+        raise InputError(
+            f"{location} has lost its manifest, {METADATA}. To repair it, run its command again with --overwrite."
+        )
     if not ours:
         raise InputError(f"{location} exists and is not an nmfprep store, so it is left as it is.")
     if version > FORMAT_VERSION:
@@ -53,6 +62,16 @@ def read_manifest(location: str) -> Manifest | None:
             "It was written by a newer release: upgrade nmfprep."
         )
     return manifest
+
+
+def _has_our_stages(folder: Folder) -> bool:
+    with store_errors(folder.location, "read"):
+        names = [] if folder.is_file() else folder.names(STAGES)
+    for name in names:
+        with suppress(DamageError):
+            if name.startswith("ingest-") and "cleaning" in Group(folder.location, f"{STAGES}/{name}").record:
+                return True
+    return False
 
 
 def _missing_folders(folder: Folder) -> list[Path]:
@@ -179,9 +198,9 @@ class Store:
 
 
 @contextmanager
-def open_store(location: str) -> Iterator[Store]:
+def open_store(location: str, *, repairing: bool = False) -> Iterator[Store]:
     """Create or reopen a store, under its lock. A bad input or cluster leaves no blank store."""
-    is_new = read_manifest(location) is None
+    is_new = read_manifest(location, repairing=repairing) is None
     folder = open_folder(location)
     with ExitStack() as stack:
         with store_errors(location, "write"):
@@ -192,7 +211,7 @@ def open_store(location: str) -> Iterator[Store]:
                 if is_new and (isinstance(error, _UNWRITABLE) or error.errno == errno.EROFS):
                     raise InputError(f"No store can be made at {location}: {error}.") from None
                 raise
-            manifest = read_manifest(location)
+            manifest = read_manifest(location, repairing=repairing)
             if manifest is None:
                 store._write_root({})
             elif "pending" in manifest and (run := store.run()):

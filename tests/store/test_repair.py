@@ -90,6 +90,15 @@ def test_overwrite_redoes_what_is_damaged(cube, finished, expected, pattern):
     assert_sound(finished)
 
 
+@pytest.mark.parametrize("lose", [Path.unlink, lambda root: root.write_text('{"zarr')], ids=["gone", "cut"])
+def test_a_lost_manifest_is_written_again_only_with_overwrite(cube, finished, expected, lose):
+    lose(finished / "zarr.json")
+    run(cube, finished).assert_refused("lost its manifest.*--overwrite")
+    assert run(cube, finished, "--overwrite").reused == STAGES
+    assert_same(finished, expected)
+    assert_sound(finished)
+
+
 def test_an_edited_record_is_not_built_on(cube, finished):
     (record,) = finished.glob("stages/preprocess-*/zarr.json")
     record.write_text(record.read_text().replace('"epsilon": 0.004', '"epsilon": 0.005'))
