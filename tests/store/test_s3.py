@@ -17,6 +17,7 @@ from nmfprep.store import lock
 from nmfprep.store.folder import open_folder
 from tests.execution.servers import Servers
 from tests.pipeline.harness import STAGES, assert_same, assert_sound, child, command, job, kill_at, load, run
+from tests.store.stages import before
 
 SECRETS = {"AWS_ACCESS_KEY_ID": "made-up-key-id", "AWS_SECRET_ACCESS_KEY": "made-up-secret"}
 
@@ -75,7 +76,7 @@ def test_a_killed_driver_resumes_and_a_live_one_is_respected(s3, url, cube, expe
         run(cube, url).assert_refused("Another run is writing")
     assert s3.exists(f"{url}/.lock")
     outcome = run(cube, url)
-    assert outcome.reused == STAGES[:2] and "resuming after round 2" in outcome.err
+    assert outcome.reused == before("preprocess") and "resuming after round 2" in outcome.err
     assert_same(url, expected)
 
 
@@ -87,7 +88,7 @@ def test_a_replacement_cut_short_leaves_a_whole_result(s3, url, cube, finished, 
     assert load(url).sizes["material"] == 3
     assert command(*replacement).reused == STAGES
     assert xr.open_zarr(url, group="result").sizes["material"] == 2
-    assert len(s3.ls(f"{url}/stages")) == 7
+    assert len(s3.ls(f"{url}/stages")) == len(STAGES)
     assert_sound(url)
     assert len(command("export", url, "-o", tmp_path / "files").out.split()) == 8
     s3.rm_file(f"{url}/result/U/c/0/0/0")

@@ -1,6 +1,7 @@
 """A passing fault is retried. One that lasts is an error, but never the input's."""
 
 import errno
+import gc
 import os
 from collections import Counter
 from itertools import count, cycle
@@ -10,7 +11,7 @@ import pytest
 
 from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.formats.locations import retries
-from nmfprep.formats.locations.files import files_under, is_file, is_folder
+from nmfprep.formats.locations.files import files_under, is_file, is_folder, open_file
 from nmfprep.formats.opening import find_inputs
 from nmfprep.store.folder import open_folder
 from tests.formats.locations.cubes import values
@@ -112,6 +113,23 @@ def test_a_lock_whose_answer_was_lost_is_still_ours(bucket):
     folder.write(".lock", b"ours", mode="create")
     with pytest.raises(FileExistsError):
         folder.write(".lock", b"theirs", mode="create")
+
+
+def test_no_garbage_is_collected_on_another_thread_while_a_stream_waits(web):
+    """Freeing an object of h5py's there would wait for the lock that the reading thread holds."""
+    collections, garbage = [], []
+
+    def litter(*_):
+        garbage.append([[] for _ in range(3 * gc.get_threshold()[0])])
+
+    web.fault = litter
+    with open_file(f"{web.url}/cubes/plain.h5") as stream:
+        gc.callbacks.append(lambda *_: collections.append(True))
+        try:
+            stream.read(10)
+        finally:
+            gc.callbacks.pop()
+    assert garbage and not collections and gc.isenabled()
 
 
 def test_a_failing_disk_is_not_an_empty_folder(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ from nmfprep.formats.locations.files import files_under
 from nmfprep.formats.locations.ranges import MOST_WASTE, merged, parts_of
 from nmfprep.store.folder import open_folder
 from tests.formats.locations.cubes import WRITERS, needed_bytes, values
+from tests.pipeline.harness import run
 
 # With a third of each line wanted, joining ranges wastes the most.
 WINDOWS = [(slice(0, 96), slice(0, 256)), (slice(32, 64), slice(64, 128)), (slice(64, 96), slice(0, 96))]
@@ -23,6 +24,13 @@ def test_a_window_costs_at_most_three_times_its_bytes(web, noise, name):
         if part.shape == noise.shape:
             assert web.sent <= 1.2 * noise.nbytes
             assert sum(request.method == "GET" for request in web.log) <= 50
+
+
+@pytest.mark.parametrize("name", ["tiles.tif", "bil.hdr"])
+def test_the_whole_command_reads_a_window_once(web, noise, tmp_path, name):
+    outcome = run(f"s3://cubes/{name}", tmp_path / "out.zarr", "--window", "32:96,0:192")
+    assert outcome.status == 0, outcome.err
+    assert web.sent <= 1.5 * noise[32:96, :192].nbytes
 
 
 def test_joined_ranges_give_the_same_bytes_within_the_allowance():
