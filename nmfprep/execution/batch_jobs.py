@@ -210,6 +210,8 @@ def _job_of(worker: Any) -> str:
 class _WholeJobs(Adaptive):
     """Dask counts workers. If it wanted only some of a job's, it would cancel the job while it queues."""
 
+    cluster: Any
+
     async def safe_target(self) -> int:
         size = len(self.cluster.new_spec.get("group", [""]))
         return size * math.ceil(max(1, await super().safe_target()) / size)

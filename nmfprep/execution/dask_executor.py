@@ -118,7 +118,8 @@ class DaskExecutor:
             except CancelledError as error:  # asyncio would take it for the cancellation of this fetch.
                 raise CommClosedError(str(error)) from error
 
-        return asyncio.run_coroutine_threadsafe(result(), self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(result(), loop.asyncio_loop)
 
 
 @dataclass(frozen=True)

@@ -38,13 +38,11 @@ class _Loader(yaml.SafeLoader):
         return tag
 
     def compose_mapping_node(self, anchor: Any) -> Any:
-        node, seen = super().compose_mapping_node(anchor), {}
+        node = super().compose_mapping_node(anchor)
+        seen: dict[str, Any] = {}
         for key, value in node.value:
-            if (
-                isinstance(key.value, str)
-                and key.value != "<<"
-                and seen.setdefault(key.value, value.value) != value.value
-            ):
+            is_name = isinstance(key.value, str) and key.value != "<<"  # which merges another mapping in
+            if is_name and seen.setdefault(key.value, value.value) != value.value:
                 raise _RepeatedKeyError(problem_mark=key.start_mark)
         return node
 

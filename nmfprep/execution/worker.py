@@ -36,7 +36,7 @@ class Ticket:
         """Why this process cannot work for the run, if it cannot."""
         if self.version != nmfprep.__version__:
             return f"has nmfprep {nmfprep.__version__}. Install nmfprep {self.version} there, as here."
-        return self.probe and _probe_once(self.run, self.probe)
+        return _probe_once(self.run, self.probe) if self.probe else None
 
 
 @lru_cache(maxsize=256)

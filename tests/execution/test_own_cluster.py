@@ -14,6 +14,7 @@ from nmfprep.options.method import Method
 from nmfprep.pipeline.completion import complete
 from nmfprep.pipeline.job import Job, check
 from nmfprep.pipeline.stored_run import open_run
+from tests.execution.test_interrupts import ENDLESS
 from tests.pipeline.harness import (
     PATIENCE,
     SETTINGS,
@@ -27,9 +28,6 @@ from tests.pipeline.harness import (
     run,
     wait_until,
 )
-
-# So many iterations that the command is sure to be in the NMF when the signal comes.
-ENDLESS = ("--tol", 0, "--max-iter", 10**9)
 
 
 def open_job(cube, out, **compute):
