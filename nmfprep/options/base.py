@@ -2,7 +2,8 @@
 
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, GetJsonSchemaHandler, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 
 from nmfprep.core.errors import InputError
 
@@ -19,6 +20,16 @@ class Options(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        """Prefect draws its run form from this schema."""
+        schema = handler(core_schema)
+        fields = handler.resolve_ref_schema(schema).get("properties", {})
+        for name, described in fields.items():
+            if "anyOf" in described:
+                described["anyOf"] = _offered(described["anyOf"], cls.model_fields[name])
+        return schema
+
+    @classmethod
     def checked(cls, **values: Any) -> Self:
         """Build the group, or raise an `InputError` that names the option and its value."""
         try:
@@ -32,3 +43,29 @@ class Options(BaseModel):
                 dict.fromkeys(e["msg"].removeprefix("Value error, ").removeprefix("Input ") for e in reasons)
             )
             raise InputError(f"{name} = {values.get(name)!r}: {text}" if name else text) from None
+
+
+def _offered(kinds: list[dict[str, Any]], field: FieldInfo) -> list[dict[str, Any]]:
+    """The kinds of value that a field takes, which the form shows as tabs."""
+    takes_any_text = {"type": "string"} in kinds
+    offered = []
+    for kind in kinds:
+        if "const" in kind:  # The form shows a constant as something that cannot be changed.
+            offered.append({"type": kind["type"], "enum": [kind["const"]], "title": str(kind["const"])})
+        elif kind == {"type": "number"} and takes_any_text:
+            # The field reads a number as the text of its flag, in which it may make no sense.
+            if _accepts(field, 1.5):
+                offered.append(kind)
+            elif _accepts(field, 1):
+                offered.append({"type": "integer"})
+        else:
+            offered.append(kind)
+    return offered
+
+
+def _accepts(field: FieldInfo, value: Any) -> bool:
+    try:
+        TypeAdapter(field.rebuild_annotation()).validate_python(value)
+    except ValidationError:
+        return False
+    return True
