@@ -7,7 +7,8 @@ FROM python:3.11-slim
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends libexpat1 \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --create-home --uid 1000 nmfprep
+    && useradd --create-home --uid 1000 nmfprep \
+    && install --directory --owner nmfprep /var/cache/nmfprep
 
 WORKDIR /tmp/source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
@@ -22,8 +23,12 @@ COPY deploy/prefect.yaml deploy/
 # A Dask scheduler would otherwise keep its last 1000 messages to each worker, with their arrays.
 ENV DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH=0
 ENV NMFPREP_ROOT=/opt/nmfprep \
+    NUMBA_CACHE_DIR=/var/cache/nmfprep \
     PREFECT_UI_STATIC_DIRECTORY=/tmp/prefect-ui \
     DO_NOT_TRACK=1 \
     PREFECT_SERVER_ANALYTICS_ENABLED=false
 USER 1000
+# The kernels are compiled for the processor of the machine that builds. Another model compiles its own on
+# the first run, so build where you will run. Numba uses only a cache that it can write to.
+RUN python -m nmfprep.pipeline.warm_up
 CMD ["nmfprep", "--help"]
