@@ -1,10 +1,9 @@
-"""`nmfprep run` on Indian Pines, beside a flow that only starts Prefect and the same cluster.
+"""What Prefect adds to `nmfprep run --rank 8` on Indian Pines.
 
     python -m benchmarks.startup
 
-Each is a whole process, with no Prefect server configured. The bare flow is a plain `@flow`,
-and so starts Prefect's own temporary server, whose database the warm-up has already made. For a second,
-harder figure it starts through nmfprep's launcher, so that the two differ by the work alone.
+Each is a whole process, with no Prefect server configured. The bare flow is an empty `@flow`, and so starts
+Prefect's own temporary server, whose database the warm-up has already made.
 """
 
 import shutil
@@ -18,41 +17,16 @@ from pathlib import Path
 from benchmarks.datasets import data_file
 from nmfprep.orchestration.server import NO_ANALYTICS, without_prefect_settings
 
-WORKERS, REPEATS = 2, 3
-
-BARE_FLOW = f"""
-from prefect import flow
-from nmfprep.execution.cluster import local
-
-@flow
-def bare():
-    with local({WORKERS}, 2 * 10**9, False):
-        pass
-
-bare()
-"""
-LAUNCHER_ALONE = f"""
-from nmfprep.orchestration import server
-
-with server.own_server() as own:
-    from prefect import flow
-    from nmfprep.execution.cluster import local
-
-    with local({WORKERS}, 2 * 10**9, False), own.in_use():
-        flow(lambda: None, name="bare")()
-        server.flush()
-"""
+REPEATS = 3
+BARE_FLOW = "from prefect import flow; flow(lambda: None, name='bare')()"
 
 
-def _medians(*peers: str) -> list[float]:
-    """The wall seconds of `run` and then of each peer. They take turns, after one round to warm up."""
+def _medians() -> list[float]:
+    """The wall seconds of `run`, of `run --no-prefect` and of the bare flow. They take turns, after one round
+    to warm up."""
     with tempfile.TemporaryDirectory() as folder:
         cube, store = data_file("indian_pines/Indian_pines_corrected.npy"), Path(folder, "pines.zarr")
-        flags = f"--rank 8 --epsilon 0.002 --workers {WORKERS}".split()
-        commands = [
-            ["-m", "nmfprep", "run", str(cube), "-o", str(store), *flags],
-            *(["-c", p] for p in peers),
-        ]
+        run = ["-m", "nmfprep", "run", str(cube), "-o", str(store), "--rank", "8"]
         own = {"PREFECT_HOME": folder, "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "300"}
         env = without_prefect_settings() | NO_ANALYTICS | own
 
@@ -64,18 +38,20 @@ def _medians(*peers: str) -> list[float]:
                 sys.exit(ended.stderr)
             return time.perf_counter() - began
 
+        commands = [run, [*run, "--no-prefect"], ["-c", BARE_FLOW]]
         rounds = [list(map(seconds, commands)) for _ in range(1 + REPEATS)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
 def measure() -> tuple[float, float]:
-    """The wall seconds of `run`, and of the bare flow."""
-    run, bare = _medians(BARE_FLOW)
-    return run, bare
+    """The wall seconds that Prefect adds to `run`, and those of the bare flow."""
+    run, without, bare = _medians()
+    return run - without, bare
 
 
 if __name__ == "__main__":
-    run, bare, launcher = _medians(BARE_FLOW, LAUNCHER_ALONE)
-    print(f"nmfprep run                         {run:5.1f} s")
-    print(f"bare flow                           {bare:5.1f} s   run takes {run / bare:.2f}× that")
-    print(f"bare flow, with nmfprep's launcher  {launcher:5.1f} s   run takes {run / launcher:.2f}× that")
+    run, without, bare = _medians()
+    added = run - without
+    print(f"nmfprep run               {run:5.1f} s")
+    print(f"nmfprep run --no-prefect  {without:5.1f} s   Prefect adds {added:.1f} s")
+    print(f"bare flow                 {bare:5.1f} s   what Prefect adds is {added / bare:.2f}× that")
