@@ -55,6 +55,9 @@ services:
       PREFECT_SERVER_DATABASE_PASSWORD: ${POSTGRES_PASSWORD:?Set it to a secret}
       PREFECT_SERVER_API_AUTH_STRING: ${PREFECT_API_AUTH_STRING:?Set it to user:password}
       PREFECT_SERVER_UI_API_URL: /api
+      PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT: "false"
+      # An hour of coming ticks, the default, would bury the cubes in the list of runs.
+      PREFECT_SERVER_SERVICES_SCHEDULER_MIN_SCHEDULED_TIME: PT2M
       # Kept in memory, the lease of a run that a restart cut short would never give its slot back.
       PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE: prefect.server.concurrency.lease_storage.filesystem
     volumes: ["prefect:/home/nmfprep"]

@@ -20,7 +20,7 @@ definitions:
 deployments:
   - name: scheduled
     entrypoint: flows/inbox.py:unmix_inbox
-    description: Every minute, unmix each new or changed cube in the inbox.
+    description: Every minute, queue a run for each new or changed cube in the inbox.
     work_pool: *work_pool
     parameters:
       inbox: "{{ $NMFPREP_INBOX }}"
@@ -29,10 +29,19 @@ deployments:
     schedules:
       - slug: tick
         interval: 60
-    # A tick that comes while another is at work is dropped: the next one finds whatever is left.
+    # Ticks are short, and may overlap. The limit is for the heap of late ones that a worker finds after a
+    # pause: the first finds all that the others would.
     concurrency_limit:
-      limit: 1
+      limit: 3
       collision_strategy: CANCEL_NEW
+
+  # The ticks start these runs, and set the limit of this work queue from their parameter at_once.
+  - name: from-inbox
+    entrypoint: flows/inbox.py:unmix_cube
+    description: One cube of the inbox.
+    work_pool:
+      <<: *work_pool
+      work_queue_name: cubes
 
   - name: on-demand
     entrypoint: flows/scene.py:unmix_scene

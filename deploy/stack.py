@@ -78,6 +78,8 @@ def serve(home: Path, port: int, compute: Compute) -> None:
             "PREFECT_API_URL": f"{ui}/api",
             "PREFECT_UI_STATIC_DIRECTORY": str(home / "prefect" / "ui"),
             "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+            # An hour of coming ticks, the default, would bury the cubes in the list of runs.
+            "PREFECT_SERVER_SERVICES_SCHEDULER_MIN_SCHEDULED_TIME": "PT2M",
             # Otherwise any web page that is open in the operator's browser could drive the API.
             "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"{ui},http://localhost:{port}",
             "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.filesystem",
@@ -130,8 +132,10 @@ def _clear_leftover_runs(api: httpx.Client, cluster: str) -> None:
     crashed = {"state": {"type": "CRASHED", "message": "The stack was stopped."}, "force": True}
     for run in runs("PENDING", "RUNNING", "CANCELLING"):  # It has no process, but holds a concurrency slot.
         api.post(f"/flow_runs/{run['id']}/set_state", json=crashed).raise_for_status()
-    for run in runs("SCHEDULED"):  # A tick that was missed names the cluster of that time.
-        if run["auto_scheduled"] and run["parameters"].get("compute", {}).get("cluster") != cluster:
+    # A tick that was missed, or a cube that was queued, names the cluster of that time. New ones will come.
+    for run in runs("SCHEDULED"):
+        of_the_inbox = run["auto_scheduled"] or run["work_queue_name"] == "cubes"
+        if of_the_inbox and run["parameters"].get("compute", {}).get("cluster") != cluster:
             api.delete(f"/flow_runs/{run['id']}")
 
 

@@ -56,7 +56,7 @@ COMMANDS = {
 }
 FLOWS = {
     "unmix-scene": "input output spectra overwrite method reading compute scoring gates",
-    "unmix-inbox": "inbox outbox spectra settle_seconds method reading compute gates",
+    "unmix-inbox": "inbox outbox spectra settle_seconds method reading compute gates at_once",
     "sweep-scene": "input output ranks epsilons subtraction search reading compute",
 }
 

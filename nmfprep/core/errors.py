@@ -21,6 +21,10 @@ class ClusterError(NmfprepError):
     """The Dask cluster is missing, mismatched or lost. The run can be resumed."""
 
 
+class WorkerKilledError(ClusterError):
+    """A task killed every worker that tried it."""
+
+
 class StoreError(NmfprepError):
     """The store could not be written or read. The run can be resumed."""
 

@@ -1,59 +1,42 @@
-"""What the operator finds under a run's Artifacts. Users' text is never Markdown."""
+"""What the operator finds under a run's Artifacts."""
 
 import base64
+import json
 import logging
-import re
-from collections.abc import Iterable
 from typing import Any
-
-from prefect.artifacts import (
-    create_image_artifact,
-    create_link_artifact,
-    create_markdown_artifact,
-    create_table_artifact,
-)
-from prefect.runtime import flow_run
 
 from nmfprep.core.errors import NmfprepError
 from nmfprep.options.scoring import Scoring
+from nmfprep.orchestration.markup import facts_markdown, printable
+from nmfprep.orchestration.messenger import current
 from nmfprep.report.facts import summary_rows
-
-# No markup, and nothing that a renderer would make a link of.
-_HARMLESS = re.compile(r"(?:[^\W_]|[ ,;%()=×≤+-]|[.:](?![^\d ]))*")
 
 log = logging.getLogger("nmfprep")
 
 
-def _key(kind: str) -> str:
-    """Prefect keeps the artifacts of one key as a history, here that of a scene."""
-    return "-".join([*re.findall(r"[a-z0-9]+", (flow_run.name or "").lower()), kind])
+def _publish(name: str, kind: str, data: str, description: str) -> None:
+    if messenger := current.get():
+        messenger.publish(name, kind, data, description)
 
 
-def literal(text: str) -> str:
-    """Markdown that shows ``text`` as it is, on one line."""
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-    if _HARMLESS.fullmatch(text):
-        return text
-    fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
-    return f"{fence} {text} {fence}"
+def show_markdown(name: str, markdown: str, description: str) -> None:
+    _publish(name, "markdown", markdown, description)
 
 
-def facts_markdown(rows: Iterable[tuple[str, str]]) -> str:
-    return "\n".join(f"- **{label}:** {literal(text)}" for label, text in rows)
-
-
-def show_table(kind: str, rows: list[dict[str, str]], description: str) -> None:
-    create_table_artifact(rows, _key(kind), description)
+def show_table(name: str, rows: list[dict[str, str]], description: str) -> None:
+    """The UI shows a table's cells as plain text, so they may hold users' text."""
+    rows = [{heading: printable(cell) for heading, cell in row.items()} for row in rows]
+    _publish(name, "table", json.dumps(rows), description)
 
 
 def show_dashboard(url: str) -> None:
     log.info("Dask dashboard: %s", url)
-    create_link_artifact(url, "Open the Dask dashboard", _key("dashboard"), "The cluster, while it is up.")
+    _publish("dashboard", "markdown", f"[Open the Dask dashboard]({url})", "The cluster, while it is up.")
 
 
 def show_summary(summary: dict[str, Any], *more: tuple[str, str]) -> None:
-    create_markdown_artifact(
-        facts_markdown([*summary_rows(summary), *more]), _key("summary"), "What was found, and where it is."
+    show_markdown(
+        "summary", facts_markdown([*summary_rows(summary), *more]), "What was found, and where it is."
     )
 
 
@@ -73,4 +56,4 @@ def show_result(summary: dict[str, Any]) -> None:
     show_summary(summary, report)
     show_table("materials", rows, "One row for each material.")
     # Inline, since the operator's browser seldom reaches the store.
-    create_image_artifact(f"data:image/png;base64,{picture}", _key("maps"), "The maps and their spectra.")
+    _publish("maps", "image", f"data:image/png;base64,{picture}", "The maps and their spectra.")

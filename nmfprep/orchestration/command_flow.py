@@ -1,42 +1,107 @@
-"""The flow behind ``nmfprep run``, ``preprocess`` and ``apply``."""
+"""The flow behind ``nmfprep run``, ``preprocess`` and ``apply``.
 
+Prefect's engine waits for the server at the start and the end of a flow run, for minutes if it is gone. So
+the engine gets a thread of its own, which can be left behind, and lends its context to the main thread. That
+thread does the work, and gets the signals.
+"""
+
+import threading
+import time
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from contextvars import Context, copy_context
 from typing import Any
 
 import httpx
-from prefect import flow
-from prefect.exceptions import TerminationSignal
+from prefect import State, flow
+from prefect.states import Completed, Crashed
 
+from nmfprep.execution.interrupts import before_forced_exit
 from nmfprep.orchestration import server
-from nmfprep.orchestration.runs import CancelledError, named_after, operated
+from nmfprep.orchestration.messenger import LOST_SECONDS, Messenger, messenger_at_work
+from nmfprep.orchestration.run_log import forwarding_log
+from nmfprep.orchestration.runs import cancelled_late, ended_by, named_after
 from nmfprep.orchestration.scene_tasks import run_stages
 from nmfprep.orchestration.session import Session
 
+BEGIN_SECONDS = 2 * LOST_SECONDS  # for the server to make the flow run
+INTERRUPTED_SECONDS = 1.0  # for the server to record an interrupt
 
-def run_command(session: Session, url: str) -> dict[str, Any]:
-    """Run the session's job as a flow run of the server at ``url``, and return its summary."""
-    job = session.checked.job
 
-    # The parameters are there to be read in the UI: the job is already checked, and its cluster is up.
-    @flow(
-        name=f"nmfprep-{job.goal}",
-        description=f"Started by the command `nmfprep {job.goal}`.",
-        flow_run_name=named_after("input"),
-        validate_parameters=False,
-        persist_result=False,
-        retries=0,
-    )
-    @operated
-    def command(input: str, output: str, spectra: str | None, settings: dict[str, Any]) -> dict[str, Any]:
-        return run_stages(session).value
+class CommandRun:
+    """A session's job as a flow run of the server at ``url``."""
 
-    try:
-        state = command(job.input, job.output, job.spectra, session.checked.settings, return_state=True)
-        if state.is_cancelled():
-            raise CancelledError(state.message)
-        return state.result()
-    except TerminationSignal:
-        raise KeyboardInterrupt from None
-    except httpx.HTTPError as error:
-        raise server.unusable(url, error) from error
-    finally:
-        server.flush()
+    def __init__(self, session: Session, url: str) -> None:
+        self._session, self._url = session, url
+        self._begun: Future[Context] = Future()
+        self._ended: Future[State] = Future()
+        self._engine = threading.Thread(target=copy_context().run, args=[self._run_engine], daemon=True)
+        self._messenger: Messenger | None = None
+
+    def _run_engine(self) -> None:
+        job = self._session.checked.job
+
+        # The parameters are there to be read in the UI: the job is already checked.
+        @flow(
+            name=f"nmfprep-{job.goal}",
+            description=f"Started by the command `nmfprep {job.goal}`.",
+            flow_run_name=named_after("input"),
+            validate_parameters=False,
+            persist_result=False,
+            retries=0,
+        )
+        def command(input: str, output: str, spectra: str | None, settings: dict[str, Any]) -> State:
+            self._begun.set_result(copy_context())
+            return self._ended.result()
+
+        try:
+            command(job.input, job.output, job.spectra, self._session.checked.settings, return_state=True)
+        except BaseException as error:
+            if not self._begun.done():
+                self._begun.set_exception(error)
+
+    def carry_out(self) -> dict[str, Any]:
+        """Return the job's summary, or raise `server.LostError` if no flow run could be begun."""
+        self._engine.start()
+        try:
+            with before_forced_exit(self._interrupt):
+                summary = self._context().run(self._work)
+        except Exception as error:
+            self._end(ended_by(error), self._patience())
+            raise
+        except BaseException:
+            self._interrupt()
+            raise
+        if self._messenger and self._messenger.cancelled:
+            self._end(cancelled_late(), self._patience())
+        else:
+            self._end(Completed(), self._patience())
+        return summary
+
+    def _interrupt(self) -> None:
+        self._end(Crashed(message="The command was interrupted."), INTERRUPTED_SECONDS)
+
+    def _context(self) -> Context:
+        try:
+            return self._begun.result(BEGIN_SECONDS)
+        except (httpx.HTTPError, RuntimeError, TimeoutError) as error:
+            if isinstance(error, httpx.HTTPStatusError) and error.response.is_client_error:
+                raise server.unusable(self._url, error) from error
+            raise server.LostError("The Prefect server does not answer") from error
+
+    def _work(self) -> dict[str, Any]:
+        if not self._session.watched:
+            return run_stages(self._session).value
+        with forwarding_log(), messenger_at_work() as self._messenger:
+            return run_stages(self._session).value
+
+    def _patience(self) -> float:
+        """Nobody will ever look at a throw-away server, so it is not waited for."""
+        return self._messenger.patience() if self._messenger else 0.0
+
+    def _end(self, state: State, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        with suppress(InvalidStateError):  # An interrupt may come while the run ends.
+            self._ended.set_result(state)
+        self._engine.join(seconds)
+        server.flush(deadline - time.monotonic())

@@ -3,35 +3,59 @@
 import gc
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
+from nmfprep.execution.resources import in_process_if_small
 from nmfprep.execution.watching import OnProgress
 from nmfprep.orchestration import server
 from nmfprep.orchestration.session import Session
+from nmfprep.pipeline.completion import complete
 from nmfprep.pipeline.job import Checked
 
+log = logging.getLogger("nmfprep")
 
-def run_as_flow(checked: Checked, on_progress: OnProgress) -> dict[str, Any]:
-    """Carry out the job, and return its summary. Errors come out as they would without Prefect."""
+
+def run_as_flow(
+    checked: Checked, on_progress: OnProgress, own: server.OwnServer | None = None
+) -> dict[str, Any]:
+    """Carry out the job, and return its summary. Errors come out as they would without Prefect.
+
+    ``own`` is what `server.head_start` gave, if the caller has used it.
+    """
     with ExitStack() as stack:
         stack.enter_context(server.environment(**server.NO_ANALYTICS))
         gc.disable()  # The imports make millions of objects, which no collection need look at, now or later.
         stack.callback(gc.enable)
         url = server.configured_url()
-        own = None if url else stack.enter_context(server.own_server())
+        if url and own:
+            own.stop()
+        elif not url:
+            own = own or stack.enter_context(server.own_server())
         stack.enter_context(quiet_prefect())
         if url:
             server.check_answers(url)
-        session = stack.enter_context(Session(checked, on_progress, watched=own is None))
-        session.open()  # Not in a task: someone who mistyped --cluster should not sit through retries.
+        else:  # Nobody will be shown a dashboard, so a cluster is started only if it saves time.
+            compute = in_process_if_small(checked.job.compute, checked.data_bytes)
+            checked = replace(checked, job=replace(checked.job, compute=compute))
+        # Someone who mistyped --cluster should not sit through retries.
+        session = stack.enter_context(Session(checked, on_progress, watched=bool(url), attended=True))
+        if not url:  # A watched run opens it in a task, so that the UI shows any wait for workers.
+            session.open()
 
-        from nmfprep.orchestration.command_flow import run_command
+        from nmfprep.orchestration.command_flow import CommandRun
 
         gc.freeze()
         gc.enable()
-        with own.in_use() if own else nullcontext(url or "") as url:
-            return run_command(session, url)
+        try:
+            if not url:
+                assert own is not None
+                url = stack.enter_context(own.in_use())
+            return CommandRun(session, url).carry_out()
+        except server.LostError as error:
+            log.warning("%s. The run goes on without Prefect.", error)
+        return complete(session.open())
 
 
 @contextmanager
@@ -45,9 +69,12 @@ def quiet_prefect() -> Iterator[None]:
     root.handlers = [*users, logging.NullHandler()]  # Some of Prefect's loggers are not under its name.
     for logger in prefects:
         logger.handlers, logger.propagate = [logging.NullHandler()], False
+    # Otherwise each batch of the log that does not reach the server is announced on stderr.
+    announcing, logging.raiseExceptions = logging.raiseExceptions, False
     try:
         yield
     finally:
+        logging.raiseExceptions = announcing
         root.handlers = users
         for logger, (handlers, propagate) in zip(prefects, before, strict=True):
             logger.handlers, logger.propagate = handlers, propagate

@@ -1,40 +1,42 @@
-"""What every flow run has in common: its name, our log in its UI, no credentials, and cancellation."""
+"""What every flow run has in common: its name, its messenger, its log, no credentials, and how it ends."""
 
+import asyncio
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar, cast
-from uuid import UUID
 
-import httpx
-from prefect import get_run_logger
+from prefect import State
 from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.objects import FlowRun
 from prefect.context import FlowRunContext
-from prefect.exceptions import MissingContextError, ObjectNotFound
 from prefect.runtime import flow_run
-from prefect.states import Cancelled
+from prefect.states import Cancelled, Failed
 
 from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.formats.locations.urls import base_name, refuse_credentials
+from nmfprep.orchestration.markup import printable
+from nmfprep.orchestration.messenger import CancelledError, messenger_at_work, stop_if_cancelled
+from nmfprep.orchestration.run_log import forwarding_log
 
 P = ParamSpec("P")
 T = TypeVar("T")
 WITHHELD = "(a URL with credentials)"
 
-_lineage: ContextVar[tuple[UUID, ...]] = ContextVar("lineage", default=())  # this flow run, and its parents
-
-
-class CancelledError(NmfprepError):
-    """The flow run was cancelled in Prefect."""
+log = logging.getLogger("nmfprep")
 
 
 def client() -> SyncPrefectClient:
-    """The current flow run's connection to its server."""
+    """The current flow run's connection to its server. Its calls wait, so no stage may use it."""
     context = FlowRunContext.get()
     assert context is not None
     return cast(SyncPrefectClient, context.client)
+
+
+def this_run() -> FlowRun:
+    context = FlowRunContext.get()
+    assert context is not None and context.flow_run is not None
+    return context.flow_run
 
 
 def named_after(parameter: str) -> Callable[[], str]:
@@ -42,40 +44,62 @@ def named_after(parameter: str) -> Callable[[], str]:
     return lambda: base_name(_withheld(str(flow_run.parameters[parameter]), [])) or parameter
 
 
-def stop_if_cancelled() -> None:
-    """A Prefect worker signals the runs that it started. A command's run, or a subflow, has to ask."""
-    for run in _lineage.get():
-        with suppress(httpx.HTTPError, ObjectNotFound):
-            state = client().read_flow_run(run).state
-            if state is not None and (state.is_cancelling() or state.is_cancelled()):
-                raise CancelledError("The run was cancelled in Prefect. Finished work is kept in the store.")
-
-
 def operated(body: Callable[P, T]) -> Callable[P, T]:
     """Goes under ``@flow``, on every flow."""
 
     @wraps(body)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        token = _lineage.set((UUID(flow_run.id), *_lineage.get()))
         try:
-            with _forwarding_log():
+            with forwarding_log(), messenger_at_work() as messenger:
                 _refuse_credentials()
-                return body(*args, **kwargs)
-        except CancelledError as error:
-            return cast(T, Cancelled(message=str(error)))
-        finally:
-            _lineage.reset(token)
+                result = body(*args, **kwargs)
+            return cast(T, cancelled_late()) if messenger.cancelled else result
+        except NmfprepError as error:
+            return cast(T, ended_by(error))
 
     return run
 
 
+def ended_by(error: BaseException, name: str = "Failed") -> State:
+    """The state for a flow to return. Its message is the error's own, and its caller gets the error."""
+    message = printable(str(error) or repr(error))
+    if isinstance(error, CancelledError):
+        return Cancelled(message=message)
+    return Failed(name=name, message=message, data=error)
+
+
+def cancelled_late() -> State:
+    """The server lets a run that is being cancelled end in no other way."""
+    return Cancelled(message="The run was cancelled in Prefect when its work was already done.")
+
+
+def despite_lost_lease(work: Callable[[], T]) -> T:
+    """Do ``work``, which must be able to resume.
+
+    A deployment's concurrency limit is a lease. When the server has been away for some minutes, Prefect gives
+    the lease up, and throws an exception into the run, once. The result matters more than the limit.
+    """
+    try:
+        return work()
+    except asyncio.CancelledError:
+        context, state = FlowRunContext.get(), this_run().state
+        leased = state is not None and state.state_details.deployment_concurrency_lease_id is not None
+        # A flow's own time limit throws the same exception.
+        if not leased or (context and context.flow and context.flow.timeout_seconds):
+            raise
+    stop_if_cancelled()
+    log.warning(
+        "The run has lost its place under the deployment's concurrency limit. It goes on all the same."
+    )
+    return work()
+
+
 def _refuse_credentials() -> None:
     """Whoever started the run has already sent its parameters, so a secret in them is also taken back."""
-    context, refusals = FlowRunContext.get(), list[InputError]()
-    assert context is not None and context.flow_run is not None
-    parameters = _withheld(context.flow_run.parameters, refusals)
+    refusals: list[InputError] = []
+    parameters = _withheld(this_run().parameters, refusals)
     if refusals:
-        client().update_flow_run(context.flow_run.id, parameters=parameters)
+        client().update_flow_run(this_run().id, parameters=parameters)
         raise refusals[0]
 
 
@@ -89,23 +113,3 @@ def _withheld(value: Any, refusals: list[InputError]) -> Any:
             refusals.append(error)
             return WITHHELD
     return value
-
-
-class _ToRun(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        with suppress(MissingContextError):  # From a thread that belongs to no run.
-            get_run_logger().log(record.levelno, "%s", record.getMessage())
-
-
-@contextmanager
-def _forwarding_log() -> Iterator[None]:
-    log = logging.getLogger("nmfprep")
-    handlers, level, propagate = log.handlers, log.level, log.propagate
-    log.handlers = [*(handler for handler in handlers if not isinstance(handler, _ToRun)), _ToRun()]
-    log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
-    log.propagate = False  # Prefect's logger already prints to the console.
-    try:
-        yield
-    finally:
-        log.handlers, log.propagate = handlers, propagate
-        log.setLevel(level)

@@ -24,9 +24,11 @@ def run_scene(job: Job, gates: Gates) -> dict[str, Any]:
 
 def run_stages(session: Session, *after: Done[Any]) -> Done[dict[str, Any]]:
     """The task that published the result, with the summary as its value."""
+    stages = stages_of(session.checked)
+    session.expect(stages)
     connected = connect_step(session, *after)
     done: dict[str, Done[Any]] = {}
-    for stage in stages_of(session.checked):
+    for stage in stages:
         needs = [done[name] for name in (*stage.built_on, *stage.chosen_by) if name in done]
         done[stage.name] = last = stage_step(session, stage, *needs or [connected])
     published = step("publish", lambda: _publish(session), last)
@@ -38,7 +40,4 @@ def run_stages(session: Session, *after: Done[Any]) -> Done[dict[str, Any]]:
 
 def _publish(session: Session) -> dict[str, Any]:
     with session.attempt() as run:
-        last = stages_of(run.checked)[-1]
-        # An attempt that failed half-way has moved the result into its place.
-        run.groups[last.name] = run.store.stage(last.name, run.groups[last.name].record["key"])
         return publish(run)

@@ -1,5 +1,6 @@
 """The server that a command reports to: the configured one, or one of its own. Prefect is imported late."""
 
+import asyncio
 import os
 import secrets
 import shutil
@@ -8,29 +9,36 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any, cast
 from urllib.parse import urlsplit
 from urllib.request import getproxies_environment
 
+import psutil
+
 from nmfprep.core.errors import NmfprepError
 
-START_SECONDS = 300.0  # importing Prefect from a busy shared file system can take minutes
+START_SECONDS = 120.0  # importing Prefect from a busy shared file system can be slow
 ANSWER_SECONDS = 15.0
-DRAIN_SECONDS = 10.0
 NO_ANALYTICS = {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
 }
 _LEAN = {
-    "PREFECT_API_DATABASE_MIGRATE_ON_START": "false",
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_UI_ENABLED": "false",
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
 }
-_OR_WITHOUT = "or give --no-prefect"
+
+
+class LostError(NmfprepError):
+    """No flow run could be begun. The job does not need one."""
 
 
 @contextmanager
@@ -92,16 +100,39 @@ def unusable(url: str, error: BaseException) -> NmfprepError:
         cause, cure = f"answers with status {status}", "Check the address, which usually ends in /api"
     else:
         cause, cure = f"cannot be reached ({str(error) or type(error).__name__})", "Start it"
-    return NmfprepError(f"The Prefect server at {url} {cause}. {cure}, unset PREFECT_API_URL, {_OR_WITHOUT}.")
+    return NmfprepError(
+        f"The Prefect server at {url} {cause}. {cure}, unset PREFECT_API_URL, or give --no-prefect."
+    )
 
 
-def flush() -> None:
-    """Send the task states and logs that Prefect still holds."""
+def flush(seconds: float) -> None:
+    """Send the task states and logs that Prefect still holds, and drop what has not gone in this time."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    EventsWorker.drain_all(timeout=DRAIN_SECONDS)
-    APILogWorker.drain_all(timeout=DRAIN_SECONDS)
+    sending: list[Any] = []
+    for worker in (EventsWorker, APILogWorker):
+        sending += cast(Any, worker.drain_all(timeout=0)).not_done
+    if wait(sending, max(0.0, seconds)).not_done:
+        _cancel(sending)
+
+
+def _cancel(sending: list[Any]) -> None:
+    """Python's exit would wait for these for ever, and Prefect has no public way to stop them."""
+    with suppress(ImportError, AttributeError):
+        from prefect._internal.concurrency.threads import get_global_loop
+
+        loop: Any = get_global_loop().loop
+
+        def cancel_services() -> None:
+            for task in asyncio.all_tasks(loop):
+                if getattr(task.get_coro(), "__name__", "") == "_run":
+                    task.cancel()
+
+        for _ in range(10):  # One that is cancelled still tries to close its connection politely.
+            loop.call_soon_threadsafe(cancel_services)
+            if not wait(sending, 0.05).not_done:
+                return
 
 
 @dataclass(frozen=True)
@@ -112,9 +143,10 @@ class OwnServer:
     home: Path
     password: str
 
+    @cached_property
     def _port(self) -> int:
         assert self.process.stdout is not None
-        deadline = threading.Timer(START_SECONDS, self.process.kill)
+        deadline = threading.Timer(START_SECONDS, self.stop)
         deadline.start()
         try:
             line = self.process.stdout.readline()
@@ -122,18 +154,22 @@ class OwnServer:
             deadline.cancel()
         if not line.strip().isdigit():
             said = (self.home / "log").read_text(errors="replace").strip().rpartition("\n")[2]
-            raise NmfprepError(
-                f"The temporary Prefect server did not start: {said or 'it was stopped'}. "
-                f"Set PREFECT_API_URL to a running one, {_OR_WITHOUT}."
-            )
+            raise LostError(f"The temporary Prefect server did not start ({said or 'it was stopped'})")
         return int(line)
+
+    def stop(self) -> None:
+        if self.process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                for child in psutil.Process(self.process.pid).children(recursive=True):
+                    child.kill()
+            self.process.kill()
 
     @contextmanager
     def in_use(self) -> Iterator[str]:
         """Wait until it is ready, and point Prefect's client at it. Yields its address."""
         from prefect import settings
 
-        url = f"http://127.0.0.1:{self._port()}/api"
+        url = f"http://127.0.0.1:{self._port}/api"
         updates = {
             settings.PREFECT_API_URL: url,
             settings.PREFECT_API_AUTH_STRING: self.password,
@@ -159,12 +195,24 @@ def own_server() -> Iterator[OwnServer]:
                 stderr=log,
                 cwd=home,  # Prefect reads .env and prefect.toml where it starts.
                 env=without_prefect_settings() | NO_ANALYTICS | _LEAN | own,
-                start_new_session=True,  # It outlasts Ctrl-C, to record how the run ended.
+                start_new_session=True,  # Ctrl-C is the command's to answer.
             ) as process,
         ):
+            server = OwnServer(process, home, password)
             try:
-                yield OwnServer(process, home, password)
+                yield server
             finally:
-                process.kill()
+                server.stop()
     finally:
         shutil.rmtree(home, ignore_errors=True)
+
+
+@contextmanager
+def head_start() -> Iterator[OwnServer | None]:
+    """A server of our own, unless one is plainly configured. Its start takes longer than all other steps
+    before the work, so a command begins with it, even before it can read Prefect's profiles."""
+    if os.environ.get("PREFECT_API_URL"):
+        yield None
+    else:
+        with own_server() as server:
+            yield server

@@ -8,24 +8,48 @@ import gc
 import os
 import shutil
 import socket
+import subprocess
 import sys
 import threading
+import time
+import traceback
+from contextlib import suppress
+
+import httpx
+import psutil
 
 
 def _end_with_parent(home: str) -> None:
     while os.read(sys.stdin.fileno(), 1):
         pass
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            child.kill()
     shutil.rmtree(home, ignore_errors=True)
     os._exit(0)
 
 
-async def _serve() -> None:
+def _announce(port: int) -> None:
+    """Print the port, once the server has shown that it can keep a flow run."""
+    user, _, password = os.environ["PREFECT_SERVER_API_AUTH_STRING"].partition(":")
+    url = f"http://127.0.0.1:{port}/api"
+    # Plain HTTP needs no certificates, and loading them takes time.
+    with httpx.Client(
+        base_url=url, auth=(user, password), trust_env=False, verify=False, timeout=None
+    ) as api:
+        flow = api.post("/flows/", json={"name": "trial"}).raise_for_status().json()["id"]
+        run = api.post("/flow_runs/", json={"flow_id": flow}).raise_for_status().json()["id"]
+        api.delete(f"/flow_runs/{run}").raise_for_status()
+    print(port, flush=True)
+
+
+async def _serve_from_internals() -> None:
+    """An empty database needs only today's tables, and not the hundred migrations that led to them."""
     import uvicorn
     from prefect.server.api.server import create_app
     from prefect.server.database import orm_models, provide_database_interface
     from sqlalchemy.schema import CreateIndex, CreateTable
 
-    # An empty database needs only today's tables, and not the hundred migrations that led to them.
     async with (await provide_database_interface().engine()).begin() as connection:
         for table in orm_models.Base.metadata.tables.values():
             await connection.execute(CreateTable(table))
@@ -37,14 +61,59 @@ async def _serve() -> None:
     serving = asyncio.create_task(server.serve([listener]))
     while not (server.started or serving.done()):
         await asyncio.sleep(0.01)
+    if not server.started:
+        raise RuntimeError("The server's start-up failed.")
+    await asyncio.to_thread(_announce, listener.getsockname()[1])
     gc.freeze()
     gc.enable()
-    if server.started:
-        print(listener.getsockname()[1], flush=True)
     await serving
 
 
-if __name__ == "__main__":
+def _serve_by_command(home: str) -> None:
+    """The public way, which is slower."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    server = subprocess.Popen(
+        [
+            sys.executable,
+            "-P",
+            "-m",
+            "prefect",
+            "server",
+            "start",
+            "--host",
+            "127.0.0.1",
+            "--port",
+            str(port),
+        ],
+        env=os.environ | {"PREFECT_HOME": f"{home}/public", "PREFECT_API_DATABASE_MIGRATE_ON_START": "true"},
+        stdin=subprocess.DEVNULL,
+        stdout=sys.stderr,
+    )
+    while server.poll() is None:
+        try:
+            _announce(port)
+        except httpx.TransportError:
+            time.sleep(0.2)
+        else:
+            server.wait()
+
+
+def main() -> None:
+    home = os.environ["PREFECT_HOME"]
+    threading.Thread(target=_end_with_parent, args=[home], daemon=True).start()
     gc.disable()  # Starting makes millions of objects and next to no garbage.
-    threading.Thread(target=_end_with_parent, args=[os.environ["PREFECT_HOME"]], daemon=True).start()
-    asyncio.run(_serve())
+    os.environ["PREFECT_API_DATABASE_MIGRATE_ON_START"] = "false"
+    try:
+        asyncio.run(_serve_from_internals())
+    except (
+        Exception,
+        SystemExit,
+    ):  # Another version of Prefect has other internals. Uvicorn fails by exiting.
+        traceback.print_exc()
+        _serve_by_command(home)
+    os._exit(1)  # The database's threads would keep the process, and the command waiting for it.
+
+
+if __name__ == "__main__":
+    main()

@@ -24,12 +24,16 @@ def run_sweep(job: Job, ranks: Sequence[int], epsilons: Sequence[float]) -> list
     """Return the table's rows. The store keeps the input and each finished rank, and no result."""
     ranks, epsilons = sorted(set(ranks)), sorted(set(epsilons))
     # As a "preprocess" job it may share a store with a finished result. The largest rank is the one to check.
-    job = replace(job, goal="preprocess", method=job.method.model_copy(update={"rank": ranks[-1]}))
+    # The comparison is the paper's, in which every pixel counts.
+    method = job.method.model_copy(update={"rank": ranks[-1], "outliers": "keep"})
+    job = replace(job, goal="preprocess", method=method)
     checked = step("check", lambda: check(job))
     with Session(checked.value) as session:
+        comparisons = {rank: _comparison(rank, epsilons) for rank in ranks}
+        session.expect([INGEST, GRAM, *comparisons.values()])
         ingested = stage_step(session, INGEST, connect_step(session, checked))
         summed = stage_step(session, GRAM, ingested)
-        tables = [stage_step(session, _comparison(r, epsilons), summed, label=f"rank {r}") for r in ranks]
+        tables = [stage_step(session, comparisons[r], summed, label=f"rank {r}") for r in ranks]
 
         def report() -> list[Row]:
             session.open().store.collect(keep={done.value.path for done in (ingested, summed, *tables)})

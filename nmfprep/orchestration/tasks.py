@@ -2,16 +2,16 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from prefect import State, Task
 from prefect.cache_policies import NO_CACHE
 
-from nmfprep.core.errors import ClusterError, NmfprepError, StoreError
+from nmfprep.core.errors import ClusterError, NmfprepError, StoreError, WorkerKilledError
 from nmfprep.orchestration.artifacts import show_dashboard
-from nmfprep.orchestration.progress import reporting_progress
+from nmfprep.orchestration.messenger import show_progress, stop_if_cancelled
+from nmfprep.orchestration.runs import despite_lost_lease
 from nmfprep.orchestration.session import Session
 from nmfprep.pipeline.run import Stage
 from nmfprep.store.group import Group
@@ -30,18 +30,23 @@ class Done(Generic[T]):
     value: T
 
 
-def step(name: str, work: Callable[[], T], *after: Done[Any], label: str | None = None) -> Done[T]:
+def step(
+    name: str, work: Callable[[], T], *after: Done[Any], label: str | None = None, retry: bool = True
+) -> Done[T]:
     """Do ``work`` as a task, here and now. What it raises on its last attempt is raised here."""
     values = []
 
     def call() -> None:
-        values.append(work())
+        stop_if_cancelled()
+        values.append(despite_lost_lease(work))
+
+    show_progress(label or name)
 
     task = Task(
         call,
         name=name,
         task_run_name=label or name,
-        retries=len(RETRY_SECONDS),
+        retries=len(RETRY_SECONDS) if retry else 0,
         retry_delay_seconds=RETRY_SECONDS,
         retry_condition_fn=_try_again,
         cache_policy=NO_CACHE,
@@ -52,11 +57,16 @@ def step(name: str, work: Callable[[], T], *after: Done[Any], label: str | None 
     return Done(state, values[0])
 
 
+def is_passing(error: object) -> bool:
+    """Whether the cluster, the store or the way to the input is at fault, and may be well again later."""
+    if isinstance(error, WorkerKilledError):  # Dask has tried several, and other runs may need the rest.
+        return False
+    return isinstance(error, ClusterError | StoreError) or type(error) is NmfprepError
+
+
 def _try_again(task: Any, task_run: Any, state: State) -> bool:
-    """A plain `NmfprepError` is an input that could not be reached. Its other kinds would only recur."""
-    error = state.data
-    if passing := isinstance(error, ClusterError | StoreError) or type(error) is NmfprepError:
-        log.warning("%s failed, and will be tried again: %s", task_run.name, error)
+    if passing := is_passing(state.data):
+        log.warning("%s failed, and will be tried again: %s", task_run.name, state.data)
     return passing
 
 
@@ -64,20 +74,30 @@ def connect_step(session: Session, *after: Done[Any]) -> Done[None]:
     """Lock the store, and start or join the cluster."""
 
     def connect() -> None:
+        show_progress("")  # The log says what is being waited for.
         dashboard = session.open().resources.dashboard
         if dashboard and session.watched:
             show_dashboard(dashboard)
 
-    return step("connect", connect, *after)
+    return step("connect", connect, *after, retry=not session.attended)
 
 
 def stage_step(session: Session, stage: Stage, *after: Done[Any], label: str | None = None) -> Done[Group]:
+    def on_task(*_: object) -> None:
+        stop_if_cancelled()
+
+    def on_progress(text: str, done: int, total: int) -> None:
+        show_progress(text, 100 * done / total)
+
     def execute() -> Group:
-        with (
-            session.attempt() as run,
-            reporting_progress(run, label or stage.name) if session.watched else nullcontext(),
-        ):
-            run.execute(stage)
+        with session.attempt() as run:
+            run.watchers.append(on_task)
+            run.progress.watchers.append(on_progress)
+            try:
+                run.execute(stage)
+            finally:
+                run.watchers.remove(on_task)
+                run.progress.watchers.remove(on_progress)
             return run.groups[stage.name]
 
     return step(stage.name, execute, *after, label=label)

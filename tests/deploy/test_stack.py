@@ -41,7 +41,6 @@ def addresses(stack):
 def test_the_schedule_unmixes_the_inbox_and_a_second_tick_redoes_nothing(start, tmp_path):
     inbox, outbox = tmp_path / "stack" / "inbox", tmp_path / "stack" / "outbox"
     write_cube(inbox / "east.npy")
-    write_cube(inbox / "west.npy", seed=1)
     (inbox / "torn.npy").write_bytes((inbox / "east.npy").read_bytes()[:999])
     aged(inbox / "torn.npy")
     stack = start()
@@ -55,40 +54,42 @@ def test_the_schedule_unmixes_the_inbox_and_a_second_tick_redoes_nothing(start, 
     assert "already running" in twin.communicate(timeout=PATIENCE)[0] and twin.returncode == 2
 
     deployments = {d["entrypoint"].partition(":")[2]: d for d in api.post("/deployments/filter")}
-    assert set(deployments) == {"unmix_inbox", "unmix_scene", "sweep_scene"}
-    scheduled = deployments["unmix_inbox"]
-    assert scheduled["global_concurrency_limit"]["limit"] == 1
-    # The deployment's own schedule, only quicker.
-    path = f"/deployments/{scheduled['id']}/schedules/{scheduled['schedules'][0]['id']}"
-    api.http.patch(path, json={"schedule": {"interval": 10}}).raise_for_status()
-    # Prefect plans a deployment that has just changed at once, and the others only every minute.
-    api.http.patch(f"/deployments/{scheduled['id']}", json={"tags": ["quick"]}).raise_for_status()
+    assert set(deployments) == {"unmix_inbox", "unmix_cube", "unmix_scene", "sweep_scene"}
 
-    def ticks():
-        return api.runs("inbox", state={"type": {"any_": ["COMPLETED", "FAILED", "CRASHED"]}})
+    def runs(flow, *states):
+        return api.runs(deployment_id={"any_": [deployments[flow]["id"]]}, state={"type": {"any_": states}})
 
-    first = until(ticks)[0]
-    assert (
-        first["auto_scheduled"]
-        and first["state_type"] == "FAILED"
-        and "torn.npy" in first["state"]["message"]
+    def tick():
+        """The schedule's next one, brought forward."""
+        coming = min(
+            until(lambda: runs("unmix_inbox", "SCHEDULED")), key=lambda run: run["expected_start_time"]
+        )
+        api.set_state(coming, "SCHEDULED", state_details={"scheduled_time": coming["created"]})
+        return until(
+            lambda: [run for run in runs("unmix_inbox", "COMPLETED", "FAILED") if run["id"] == coming["id"]]
+        )[0]
+
+    assert tick()["auto_scheduled"]
+    ((east,), (torn,)) = (
+        until(lambda: runs("unmix_cube", "COMPLETED")),
+        until(lambda: runs("unmix_cube", "FAILED")),
     )
-    subflows = api.subflows(first)
-    states = {name: run["state_type"] for name, run in subflows.items()}
-    assert states == {"east.npy": "COMPLETED", "torn.npy": "FAILED", "west.npy": "COMPLETED"}
-    for name in ("east.npy", "west.npy"):
-        artifacts = api.artifacts(subflows[name])
-        assert printed["Dask dashboard"] in artifacts["dashboard"]["data"]
-        assert f"{outbox / name}.html" in artifacts["summary"]["data"]
-        assert len(json.loads(artifacts["materials"]["data"])) == 3 and artifacts["maps"]["type"] == "image"
-        assert nmfprep.open_result(outbox / f"{name}.zarr").abundances.shape == (16, 14, 3)
-        logs = api.logs(subflows[name], last="result: done")
-        assert any(printed["Dask scheduler"] in log["message"] for log in logs)
+    assert (east["name"], torn["name"], torn["state_name"]) == ("east.npy", "torn.npy", "Refused")
+    assert east["work_queue_name"] == "cubes" and east["parent_task_run_id"] is None
+    artifacts = api.artifacts(east)
+    assert printed["Dask dashboard"] in artifacts["dashboard"]["data"]
+    assert f"{outbox / 'east.npy'}.html" in artifacts["summary"]["data"]
+    assert len(json.loads(artifacts["materials"]["data"])) == 3 and artifacts["maps"]["type"] == "image"
+    assert nmfprep.open_result(outbox / "east.npy.zarr").abundances.shape == (16, 14, 3)
+    assert any(printed["Dask scheduler"] in log["message"] for log in api.logs(east, last="result: done"))
 
-    written = {file: file.stat().st_mtime_ns for file in outbox.rglob("*")}
-    (second, *_) = until(lambda: [tick for tick in ticks() if tick["start_time"] > first["end_time"]])
-    assert second["auto_scheduled"] and second["state_type"] == "COMPLETED" and api.subflows(second) == {}
-    assert {file: file.stat().st_mtime_ns for file in outbox.rglob("*")} == written
+    written = {file: file.stat().st_mtime_ns for file in outbox.glob("*.zarr/**/*")}
+    assert tick()["name"] in ("inbox: 1 failed, 1 done", "inbox: 1 refused, 1 done")
+    (alert,) = until(lambda: runs("unmix_inbox", "FAILED"))
+    assert "torn.npy" in alert["state"]["message"]
+    assert "Traceback" not in json.dumps([api.logs(run, last="Finished in state") for run in (torn, alert)])
+    assert len(api.runs("east.npy")) == len(api.runs("torn.npy")) == 1
+    assert {file: file.stat().st_mtime_ns for file in outbox.glob("*.zarr/**/*")} == written
 
     stack.send_signal(signal.SIGINT)
     assert stack.communicate(timeout=PATIENCE)[0] == "The stack has stopped.\n" and stack.returncode == 0

@@ -1,12 +1,21 @@
 import pytest
 
-from tests.orchestration.support import prefect_server
+from tests.orchestration.support import PATIENCE, prefect_server
 
 
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):
     with prefect_server(tmp_path_factory.mktemp("prefect")) as api:
         yield api
+
+
+@pytest.fixture(autouse=True)
+def short_waits(api, monkeypatch):
+    monkeypatch.setattr("nmfprep.orchestration.messenger.UPDATE_SECONDS", 0.3)
+    monkeypatch.setattr("nmfprep.orchestration.messenger.LOST_SECONDS", PATIENCE)
+    monkeypatch.setattr("nmfprep.orchestration.tasks.RETRY_SECONDS", [0.1])
+    monkeypatch.setattr("nmfprep.orchestration.inbox.tick.SECOND_LOOK_SECONDS", 0)
+    monkeypatch.setattr("nmfprep.orchestration.inbox.cube_queue.POLL_SECONDS", 0.3)
 
 
 def _quick(flow, **defaults):

@@ -3,13 +3,18 @@ import os
 import shutil
 import threading
 from contextvars import Context
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nmfprep
-from nmfprep.core.errors import InputError, NmfprepError
-from tests.orchestration.support import aged, when_logged, write_cube
+from nmfprep.core.errors import ClusterError, InputError, NmfprepError, StoreError, WorkerKilledError
+from nmfprep.orchestration.inbox.ledger import Ledger
+from tests.orchestration.support import aged, cancel_and_wait, until, when_logged, write_cube
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+OLD_KEYS = {"bad.npy": "7ac16484eceda17d", "done.npy": "8e3091ed167602eb"}
 
 
 def test_a_bad_cube_is_named_once_and_stops_no_other(api, tick, tmp_path):
@@ -23,11 +28,11 @@ def test_a_bad_cube_is_named_once_and_stops_no_other(api, tick, tmp_path):
     first = api.run("mixed")
     states = {name: run["state_type"] for name, run in api.subflows(first).items()}
     assert first["state_type"] == "FAILED" and states == {"a.npy": "FAILED", "b.npy": "COMPLETED"}
-    table = json.loads(api.artifacts(first)["cubes"]["data"])
-    assert [(row["Cube"], row["Outcome"]) for row in table] == [
-        ("a.npy", "failed"),
-        ("north/b.npy", "unmixed"),
-    ]
+    shown = api.artifacts(first)["cubes"]
+    assert shown["description"] == "Cubes: 1 failed, 1 done."
+    reason = api.subflows(first)["a.npy"]["state"]["message"]
+    assert reason in shown["data"] and "north/b.npy" in shown["data"]
+    assert "Traceback" not in str(api.logs(first, last="Finished in state Failed"))
 
     assert tick(inbox, outbox, settle_seconds=0) == {"a.npy": "refused", "north/b.npy": "skipped"}
     assert api.subflows(api.runs("mixed")[-1]) == {}
@@ -41,8 +46,9 @@ def test_a_cube_is_redone_when_it_changes_or_its_result_goes_and_not_when_touche
     tick(inbox, store.parent)
     old = nmfprep.open_result(store).abundances.values
     os.utime(cube, (1e9, 1e9))
-    assert tick(inbox, store.parent) == {"a.npy": "skipped"}
-    write_cube(cube, seed=1)
+    for _ in range(2):  # The second tick puts it in the index.
+        assert tick(inbox, store.parent) == {"a.npy": "skipped"}
+    os.utime(write_cube(cube, seed=1), (1e9, 1e9))  # As cp -p does: the same size, and the same time.
     assert tick(inbox, store.parent) == {"a.npy": "unmixed"}
     assert not np.allclose(nmfprep.open_result(store).abundances, old, atol=0.1)
     shutil.rmtree(store)
@@ -53,7 +59,9 @@ def test_a_cube_is_redone_when_it_changes_or_its_result_goes_and_not_when_touche
         tick(tmp_path / "other", store.parent)
 
 
-def test_a_file_that_is_being_copied_waits(tick, tmp_path):
+def test_a_file_that_is_being_copied_waits(tick, tmp_path, monkeypatch):
+    from nmfprep.orchestration.inbox import tick as module
+
     inbox = tmp_path / "in"
     write_cube(inbox / "a.npy")
     write_cube(inbox / "fresh.npy").touch()
@@ -64,8 +72,9 @@ def test_a_file_that_is_being_copied_waits(tick, tmp_path):
         os.utime(inbox / "growing.npy", (1e9, 1e9))
 
     copy(1000)
-    with when_logged({"nmf: done": lambda: copy(2000)}):
-        outcomes = tick(inbox, tmp_path / "out", settle_seconds=1800)
+    review = module.review  # It comes between the two listings.
+    monkeypatch.setattr(module, "review", lambda *given: (review(*given), copy(2000)))
+    outcomes = tick(inbox, tmp_path / "out", settle_seconds=1800)
     assert outcomes == {"a.npy": "unmixed", "fresh.npy": "waiting", "growing.npy": "waiting"}
 
 
@@ -107,7 +116,7 @@ def test_cancelling_a_tick_stops_its_subflow_and_starts_no_other(api, tick, tmp_
     inbox = tmp_path / "halted"
     write_cube(inbox / "early.npy")
     write_cube(inbox / "late.npy")
-    with when_logged({"gram: done": lambda: api.cancel(api.run("halted"))}):
+    with when_logged({"gram: done": lambda: cancel_and_wait(api, "halted")}):
         tick(inbox, tmp_path / "out", return_state=True)
     run = api.run("halted")
     assert run["state_type"] == "CANCELLED"
@@ -138,3 +147,96 @@ def test_inbox_and_outbox_may_be_urls(tick, tmp_path):
         assert memory.isfile("/watched/out/a.npy.html")
     finally:
         memory.rm("/watched", recursive=True)
+
+
+def test_a_slow_cube_holds_up_no_other_and_the_limit_holds(tick, tmp_path, monkeypatch):
+    running, most, ended = set(), [], []
+
+    def unmix(job, gates):
+        running.add(job.input)
+        if job.input.endswith("a.npy"):
+            until(lambda: len(ended) == 3)
+        else:
+            until(lambda: any(name.endswith("a.npy") for name in list(running)))
+        most.append(len(running))
+        running.remove(job.input)
+        ended.append(job.input)
+
+    monkeypatch.setattr("flows.scene.run_scene", unmix)
+    for name in "abcd":
+        write_cube(tmp_path / "in" / f"{name}.npy")
+    assert set(tick(tmp_path / "in", tmp_path / "out", at_once=2).values()) == {"unmixed"}
+    assert max(most) == 2 and ended[-1].endswith("a.npy")
+
+
+def failing(monkeypatch, error):
+    """Makes each attempt at a cube fail, and lists them."""
+    attempts = []
+
+    def unmix(job, gates):
+        attempts.append(job)
+        raise error
+
+    monkeypatch.setattr("flows.scene.run_scene", unmix)
+    return attempts
+
+
+def outcome(tick, tmp_path):
+    state = tick(tmp_path / "in", tmp_path / "out", return_state=True)
+    return state.result()["a.npy"] if state.is_completed() else state.message
+
+
+def pass_the_time(tmp_path):
+    ledger = Ledger(str(tmp_path / "out"), "a.npy")
+    ledger.write(ledger.read()._replace(retry_at=0))
+
+
+def test_a_cube_that_kills_its_workers_waits_and_is_then_set_aside(tick, tmp_path, monkeypatch):
+    cube = write_cube(tmp_path / "in" / "a.npy")
+    attempts = failing(monkeypatch, WorkerKilledError("It killed them."))
+    assert "It killed them" in outcome(tick, tmp_path) and "It killed them" in outcome(tick, tmp_path)
+    assert outcome(tick, tmp_path) == "waiting" and len(attempts) == 2
+    pass_the_time(tmp_path)
+    assert "Set aside after 3 attempts. It killed them" in outcome(tick, tmp_path)
+    pass_the_time(tmp_path)
+    assert outcome(tick, tmp_path) == "refused" and len(attempts) == 3
+    os.utime(cube, (1e9, 1e9))
+    assert "Set aside" not in outcome(tick, tmp_path) and len(attempts) == 4
+
+
+def test_no_number_of_outages_refuses_a_cube(tick, tmp_path):
+    write_cube(tmp_path / "in" / "a.npy")
+    for kind in (NmfprepError, ClusterError, StoreError):
+        with pytest.MonkeyPatch.context() as outage:
+            failing(outage, kind("It is away."))
+            assert "It is away" in outcome(tick, tmp_path)
+        assert Ledger(str(tmp_path / "out"), "a.npy").read().strikes == 0
+        pass_the_time(tmp_path)
+    assert outcome(tick, tmp_path) == "unmixed"
+
+
+def test_a_ledger_of_the_first_release_still_holds(api, tick, tmp_path):
+    inbox, outbox = tmp_path / "older", tmp_path / "out"
+    shutil.copytree(FIXTURES / "version_1.zarr", outbox / "done.npy.zarr")
+    # The keys are those that the first release gave these files, under no options.
+    for name, outcome in [("done.npy", "finished"), ("bad.npy", "refused")]:
+        os.utime(write_cube(inbox / name), (1e9, 1e9))
+        (outbox / ".nmfprep" / name).mkdir(parents=True)
+        entry = {"key": OLD_KEYS[name], "outcome": outcome, "reason": ""}
+        (outbox / ".nmfprep" / name / "entry.json").write_text(json.dumps(entry))
+    assert tick(inbox, outbox, method={}) == {"bad.npy": "refused", "done.npy": "skipped"}
+    os.utime(write_cube(inbox / "bad.npy", seed=1), (1e9, 1e9))
+    assert tick(inbox, outbox, method={}) == {"bad.npy": "unmixed", "done.npy": "skipped"}
+
+
+def test_an_idle_tick_opens_only_a_few_entries_and_still_misses_a_store(tick, tmp_path, monkeypatch):
+    from benchmarks.idle_tick import fill
+
+    inbox, outbox = fill(tmp_path, 30)
+    assert set(tick(inbox, outbox, method={}).values()) == {"skipped"}
+    read, opened = Ledger.read, []
+    monkeypatch.setattr(Ledger, "read", lambda ledger: opened.append(ledger) or read(ledger))
+    monkeypatch.setattr("nmfprep.orchestration.inbox.standing.SPOT_CHECKS", 2)
+    assert len(tick(inbox, outbox, method={})) == 30 and len(opened) == 2
+    shutil.rmtree(outbox / "7.npy.zarr")
+    assert tick(inbox, outbox, method={}, settle_seconds=1e12)["7.npy"] == "waiting"

@@ -1,7 +1,6 @@
 import base64
 import io
 import json
-import time
 
 import dask
 import numpy as np
@@ -13,14 +12,23 @@ from PIL import Image
 import nmfprep
 from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.store.folder import LocalFolder
-from tests.orchestration.support import free_port, when_logged, write_cube
+from tests.orchestration.support import cancel_and_wait, free_port, until, when_logged, write_cube
 
 
-def test_the_operator_sees_the_graph_the_log_the_progress_and_the_artifacts(api, scene, tmp_path):
-    from nmfprep.orchestration.progress import UPDATE_SECONDS
+def test_the_operator_sees_the_graph_the_log_the_progress_and_the_artifacts(
+    api, scene, tmp_path, monkeypatch
+):
+    def linger():
+        run = api.run("meadow.npy")
+        until(lambda: "preprocess" in api.artifacts(run).get("progress", {}).get("description", ""))
+        assert 10 < api.artifacts(run)["progress"]["data"] < 90  # of the whole run
 
+    def stay_silent():
+        api.logs(api.run("meadow.npy"), last="Still at work")
+
+    monkeypatch.setattr("nmfprep.orchestration.messenger.QUIET_SECONDS", 0.5)
     cube, store = write_cube(tmp_path / "meadow.npy"), tmp_path / "meadow.zarr"
-    with when_logged({"preprocess: solving": lambda: time.sleep(UPDATE_SECONDS)}):
+    with when_logged({"Working in": stay_silent, "preprocess: done": linger}):
         summary = scene(cube, store, method={"starts": 2})
     run = api.run("meadow.npy")
     assert run["state_type"] == "COMPLETED" and run["state"]["data"] is None
@@ -32,14 +40,16 @@ def test_the_operator_sees_the_graph_the_log_the_progress_and_the_artifacts(api,
         name: {names[i["id"]] for i in task["task_inputs"].get("wait_for", ())}
         for name, task in tasks.items()
     }
-    assert needs["ingest"] == {"connect"} and needs["gram"] == {"ingest"}
+    assert needs["ingest"] == {"connect"} and "outliers" in needs["gram"]
     assert needs["preprocess"] == {"gram", "epsilon"} and needs["nmf"] == {"preprocess", "rank"}
     assert [name for name in needs if not needs[name]] == ["check"]
     said = {log["message"]: names.get(log["task_run_id"]) for log in api.logs(run, last="result: done")}
     assert said["nmf: factorising"] == "nmf"
 
     artifacts = api.artifacts(run)
-    assert artifacts["preprocess: done"]["data"] == 100
+    assert {name: a["task_run_id"] for name, a in artifacts.items()} == dict.fromkeys(
+        ["summary", "materials", "maps"]
+    )
     assert str(store) in artifacts["summary"]["data"] and "meadow.html" in artifacts["summary"]["data"]
     assert (tmp_path / "meadow.html").is_file()
     assert len(json.loads(artifacts["materials"]["data"])) == 3
@@ -52,19 +62,29 @@ def test_the_operator_sees_the_graph_the_log_the_progress_and_the_artifacts(api,
     ["*a* _b_ [c](d)", "<img src=x>", "`a`` b", "![a](b)", "www.example.org", "a@example.org", "a &amp; b\\"],
 )
 def test_users_text_stays_text_in_markdown(api, text):
-    from nmfprep.orchestration.artifacts import facts_markdown
+    from nmfprep.orchestration.markup import facts_markdown
 
     (line,) = (t for t in MarkdownIt().parse(facts_markdown([("Scene", text)])) if t.type == "inline")
     assert (line.children[-1].type, line.children[-1].content) == ("code_inline", text)
     assert "\n" not in facts_markdown([("Scene", text + "\n# heading")])
 
 
-def test_bad_input_fails_at_once(api, scene, tmp_path):
+def test_bad_input_fails_at_once_and_without_a_traceback(api, scene, tmp_path):
     (tmp_path / "junk.npy").write_bytes(b"junk" * 50)
     with pytest.raises(InputError, match=r"junk\.npy"):
         scene(tmp_path / "junk.npy", tmp_path / "out.zarr")
     run = api.run("junk.npy")
     assert run["state_type"] == "FAILED" and api.tasks(run, last="check")["check"]["run_count"] == 1
+    assert run["state"]["message"].startswith("junk.npy")
+    logs = api.logs(run, last=f"Finished in state Failed({run['state']['message']!r}")
+    assert "Traceback" not in json.dumps(logs)
+
+
+def test_a_fault_of_ours_keeps_its_traceback(api, scene, tmp_path, monkeypatch):
+    monkeypatch.setattr("nmfprep.orchestration.scene_tasks.check", lambda job: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        scene(tmp_path / "bug.npy", tmp_path / "out.zarr")
+    assert api.logs(api.run("bug.npy"), last="Traceback")
 
 
 def test_a_replacement_that_fails_half_way_is_retried(api, scene, tmp_path, monkeypatch):
@@ -119,13 +139,17 @@ def test_cancelling_stops_the_run_and_its_cluster_and_keeps_its_work(api, scene,
     def cancel():
         started = (child for child in psutil.Process().children() if child not in before)
         workers.extend(child for child in started if "--multiprocessing-fork" in child.cmdline())
-        api.cancel(api.run("stop.npy"))
+        cancel_and_wait(api, "stop.npy")
 
     with when_logged({"gram: done": cancel}):
         scene(cube, store, compute={"workers": 1}, return_state=True)
     assert api.run("stop.npy")["state_type"] == "CANCELLED"
     assert len(workers) == 1 and not workers[0].is_running()
-    assert [stage["name"] for stage in scene(cube, store)["stages"] if stage["reused"]] == ["ingest", "gram"]
+    assert [stage["name"] for stage in scene(cube, store)["stages"] if stage["reused"]] == [
+        "ingest",
+        "outliers",
+        "gram",
+    ]
 
 
 def test_a_missed_gate_fails_the_run_and_keeps_the_result(api, scene, tmp_path):
@@ -154,6 +178,7 @@ def test_a_sweep_ingests_once_and_publishes_its_table(api, sweep, scene, tmp_pat
     with when_logged({}) as said:
         rows = sweep(cube, store, ranks=[3, 2], epsilons=[0, 0.01])
     assert said.count("ingest: copying the input into the store") == 1
+    assert said.count("preprocess: solving the column QPs") == 2  # once for each ε, and not for each rank
     ours = {(row["rank"], row["epsilon"]): row for row in rows if row["method"] == "Pre-NMF"}
     assert list(ours) == [(2, 0), (2, 0.01), (3, 0), (3, 0.01)]
     assert ours[3, 0]["error"] < ours[2, 0]["error"] / 10
@@ -170,16 +195,3 @@ def test_a_sweep_ingests_once_and_publishes_its_table(api, sweep, scene, tmp_pat
     assert scene(cube, store)["stages"][0]["reused"]
     with pytest.raises(InputError, match="rank"):
         sweep(cube, store, ranks=[2, 99], epsilons=[0])
-
-
-def test_every_field_of_every_run_form_is_typed_and_described(api):
-    from flows.inbox import unmix_inbox
-    from flows.scene import unmix_scene
-    from flows.sweep import sweep_scene
-
-    for flow in (unmix_scene, unmix_inbox, sweep_scene):
-        groups = flow.parameters.definitions
-        fields = [item for group in groups.values() for item in group["properties"].items()]
-        for name, field in [*flow.parameters.properties.items(), *fields]:
-            field = groups.get(field.get("$ref", "").rpartition("/")[2], field)
-            assert field.get("description") and {"type", "anyOf"} & set(field), (flow.name, name)

@@ -1,10 +1,14 @@
 """Scenes, a Prefect server's API, and the processes of a test. Importing this does not import Prefect."""
 
+import atexit
 import logging
 import os
 import socket
+import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from urllib.parse import urlsplit
 
 import httpx
 import numpy as np
@@ -13,7 +17,7 @@ import psutil
 from nmfprep.orchestration import server
 from nmfprep.orchestration.launch import quiet_prefect
 
-PATIENCE = 240
+PATIENCE = float(os.environ.get("NMFPREP_TEST_PATIENCE", 240))
 
 
 def write_cube(path, seed=0):
@@ -84,11 +88,23 @@ def when_logged(actions):
     assert not actions, f"never logged: {list(actions)}"
 
 
+class _Insistent(httpx.HTTPTransport):
+    """The server answers 503 when two requests write to SQLite at once. Prefect's own client asks again too."""
+
+    def handle_request(self, request):
+        while (response := super().handle_request(request)).status_code == 503:
+            response.close()
+            time.sleep(0.1)
+        return response
+
+
 class Api:
     def __init__(self, url, password=None):
         self.url, self.password = url, password
         auth = password and tuple(password.split(":"))
-        self.http = httpx.Client(base_url=url, auth=auth, timeout=PATIENCE, trust_env=False)
+        self.http = httpx.Client(
+            base_url=url, auth=auth, timeout=PATIENCE, trust_env=False, transport=_Insistent()
+        )
 
     def post(self, path, **body):
         return self.http.post(path, json=body).raise_for_status().json()
@@ -125,11 +141,33 @@ class Api:
         return until(recorded)
 
     def artifacts(self, run):
-        found = self._of("artifacts", run)
-        return {a["key"].rpartition("-")[2] if a["key"] else a["description"]: a for a in found}
+        return {artifact["key"].rpartition("-")[2]: artifact for artifact in self._of("artifacts", run)}
+
+    def state(self, run):
+        return self.http.get(f"/flow_runs/{run['id']}").raise_for_status().json()["state"]
+
+    def set_state(self, run, kind, **more):
+        self.post(f"/flow_runs/{run['id']}/set_state", state={"type": kind, **more}, force=True)
 
     def cancel(self, run):
         self.post(f"/flow_runs/{run['id']}/set_state", state={"type": "CANCELLING"})
+
+
+def cancel_and_wait(api, name):
+    """From inside a run: cancel it or its parent, and stay here until it has heard."""
+    from nmfprep.orchestration.messenger import current
+
+    api.cancel(api.run(name))
+    messenger = current.get()
+    until(lambda: messenger.cancelled or (messenger.parent and messenger.parent.cancelled))
+
+
+@cache
+def _shared_server():
+    """One for all the tests of this process, so their runs need names of their own."""
+    stack = ExitStack()
+    atexit.register(stack.close)
+    return stack.enter_context(server.own_server())
 
 
 @contextmanager
@@ -137,9 +175,8 @@ def prefect_server(home):
     """A real server, which the flows that this process calls report to."""
     with (
         server.environment(PREFECT_HOME=str(home), **server.NO_ANALYTICS),
-        server.own_server() as own,
         quiet_prefect(),
-        own.in_use() as url,
+        _shared_server().in_use() as url,
     ):
         from prefect import settings
 
@@ -147,7 +184,42 @@ def prefect_server(home):
             settings.PREFECT_LOGGING_TO_API_ENABLED: True,
             settings.PREFECT_LOGGING_TO_API_BATCH_INTERVAL: 0.2,
         }
-        api = Api(url, own.password)
+        api = Api(url, _shared_server().password)
         with settings.temporary_settings(logs), api.http:
             yield api
-            server.flush()
+            server.flush(PATIENCE)
+
+
+class Relay:
+    """A way to a server that can be made to hang, or be cut as if the server had died."""
+
+    def __init__(self, url):
+        self._port = urlsplit(url).port
+        self._sockets = [socket.create_server(("127.0.0.1", 0))]
+        self.url = f"http://127.0.0.1:{self._sockets[0].getsockname()[1]}/api"
+        self._flowing = threading.Event()
+        self.hang, self.resume = self._flowing.clear, self._flowing.set
+        self.resume()
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                ends = [self._sockets[0].accept()[0], socket.create_connection(("127.0.0.1", self._port))]
+                self._sockets += ends
+                for way in (ends, ends[::-1]):
+                    threading.Thread(target=self._copy, args=way, daemon=True).start()
+
+    def _copy(self, source, target):
+        with suppress(OSError):
+            while data := source.recv(2**16):
+                self._flowing.wait()
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+    def close(self):
+        for end in self._sockets:
+            with suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+            end.close()
+        self.resume()

@@ -6,12 +6,18 @@ import re
 import signal
 import subprocess
 import sys
+from contextlib import closing
 
 import numpy as np
+import psutil
 import pytest
 
+import nmfprep
+from nmfprep.orchestration import server
 from tests.orchestration.support import (
     PATIENCE,
+    Api,
+    Relay,
     free_port,
     marked_environment,
     prefect_server,
@@ -20,7 +26,7 @@ from tests.orchestration.support import (
     write_cube,
 )
 
-OUR_LINE = re.compile(r"Working in |Dask dashboard: |[a-z]+: ")
+OUR_LINE = re.compile(r"Working in |Waiting for |Compiling |Dask dashboard: |[a-z]+: ")
 
 
 @pytest.fixture
@@ -29,8 +35,10 @@ def start(tmp_path):
         if not (cube := tmp_path / f"{name}.npy").exists():
             write_cube(cube)
         command = [sys.executable, "-m", "nmfprep", "run", cube, "-o", cube.with_suffix(".zarr"), "--json"]
+        if workers is not None:
+            command += ["--workers", str(workers)]
         return subprocess.Popen(
-            [*command, "--rank", "3", "--epsilon", "0", "--workers", str(workers), *flags],
+            [*command, "--rank", "3", "--epsilon", "0", *flags],
             env=marked_environment(tmp_path, **environment),
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -97,6 +105,61 @@ def test_a_signal_is_a_clean_stop(start, tmp_path, number):
     assert_nothing_is_left(tmp_path)
 
 
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_the_work_outlasts_its_own_server(start, tmp_path, number):
+    process = start("--starts", "200")
+    reach(process, "ingest: ")
+    (own,) = (p for p in survivors(tmp_path) if "server_process.py" in " ".join(p.cmdline()))
+    own.send_signal(number)
+    assert finish(process)[0] == 0
+    assert nmfprep.open_result(tmp_path / "cube.zarr").sizes["material"] == 3
+    assert_nothing_is_left(tmp_path)
+
+
+@pytest.mark.parametrize("fault", ["hang", "close"])
+def test_the_work_outlasts_a_configured_server(start, configured, tmp_path, fault):
+    api, settings = configured
+    with closing(Relay(api.url)) as relay:
+        process = start("--starts", "200", name=fault, **settings | {"PREFECT_API_URL": relay.url})
+        reach(process, "ingest: ")
+        getattr(relay, fault)()
+        status, out, err = finish(process)
+    assert status == 0 and json.loads(out)["rank"] == 3
+    assert err.count("The Prefect server does not answer") == 1
+    assert err.index("result: done") < err.index("does not answer") and (tmp_path / f"{fault}.html").is_file()
+
+
+def patched(tmp_path, code):
+    """An environment in which the throw-away server's script runs ``code`` first."""
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site" / "sitecustomize.py").write_text(
+        f"import sys\nif sys.orig_argv[-1].endswith('server_process.py'):\n    {code}\n"
+    )
+    return {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), *filter(None, sys.path)])}
+
+
+def test_with_other_internals_the_server_starts_in_the_public_way(tmp_path, monkeypatch):
+    moved = patched(tmp_path, "sys.modules['prefect.server.database'] = None")
+    monkeypatch.setattr(server, "START_SECONDS", PATIENCE)
+    with (
+        server.environment(**moved, TEST_MARK=str(tmp_path)),
+        server.own_server() as own,
+        own.in_use() as url,
+    ):
+        api = Api(url, own.password)
+        with api.http:
+            assert api.runs() == [] and api.http.post("/flows/filter", auth=("a", "b")).status_code == 401
+        (public,) = psutil.Process(own.process.pid).children()
+        assert "prefect server start" in " ".join(public.cmdline())
+        assert {c.laddr.ip for c in public.net_connections() if c.status == "LISTEN"} == {"127.0.0.1"}
+    until(lambda: not survivors(tmp_path))
+
+
+def test_a_server_that_does_not_start_costs_only_a_warning(start, tmp_path):
+    status, out, err = finish(start(**patched(tmp_path, "import os; os._exit(1)")))
+    assert status == 0 and json.loads(out)["rank"] == 3 and "goes on without Prefect" in err
+
+
 def test_a_profiles_server_gets_the_run(start, configured, tmp_path):
     api, settings = configured
     lines = [
@@ -121,6 +184,38 @@ def test_cancelling_in_the_ui_stops_the_command(start, configured):
     status, out, err = finish(process)
     assert (status, out) == (1, "") and "cancelled in Prefect" in err
     assert api.run("cancelled.npy")["state_type"] == "CANCELLED"
+
+
+def test_the_ui_shows_the_wait_for_workers_and_an_interrupt(start, configured):
+    from distributed import LocalCluster
+
+    api, settings = configured
+    with LocalCluster(
+        n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as empty:
+        process = start("--cluster", empty.scheduler_address, name="queued", workers=None, **settings)
+        (run,) = until(lambda: api.runs("queued.npy"))
+        until(lambda: "worker" in api.artifacts(run).get("progress", {}).get("description", ""))
+        assert api.state(run)["type"] == "RUNNING" and api.logs(run, last="worker")
+        process.terminate()
+        assert finish(process)[0] == 130
+    until(lambda: api.state(run)["type"] == "CRASHED")
+
+
+def test_a_mistyped_cluster_is_not_tried_again(configured, tmp_path):
+    import dask
+
+    from nmfprep.core.errors import ClusterError
+    from nmfprep.options.compute import Compute
+    from nmfprep.orchestration.launch import run_as_flow
+    from nmfprep.pipeline.job import Job, check
+
+    compute = Compute(cluster=f"tcp://127.0.0.1:{free_port()}")
+    job = Job(str(write_cube(tmp_path / "mistyped.npy")), str(tmp_path / "o.zarr"), compute=compute)
+    with dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}), pytest.raises(ClusterError):
+        run_as_flow(check(job), lambda *_: None)
+    api, _ = configured
+    assert api.tasks(api.run("mistyped.npy"), last="connect")["connect"]["run_count"] == 1
 
 
 def test_a_refusal_from_inside_a_task_comes_out_as_itself(configured, tmp_path):

@@ -1,0 +1,98 @@
+"""What an operator sees of an inbox: one tick that says how each cube stands, and no heap of older ticks."""
+
+import logging
+from collections import Counter
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Literal, NamedTuple
+
+from prefect.client.schemas.filters import ArtifactFilter
+from prefect.exceptions import ObjectNotFound
+
+from nmfprep.core.errors import NmfprepError
+from nmfprep.orchestration.artifacts import show_markdown
+from nmfprep.orchestration.inbox.cube_queue import runs_where
+from nmfprep.orchestration.markup import literal
+from nmfprep.orchestration.runs import client, this_run
+
+NAMED = 20  # failed cubes in the run's message
+LISTED = 100  # cubes under each heading of the overview
+OVERDUE = timedelta(minutes=5)  # a tick that no worker has taken by then has been overtaken by this one
+# What each outcome is shown as, with the most urgent first.
+SHOWN_AS = {
+    "failed": "failed",
+    "refused": "refused",
+    "cancelled": "cancelled",
+    "busy": "running",
+    "waiting": "waiting",
+    "queued": "queued",
+    "unmixed": "done",
+    "skipped": "done",
+}
+
+log = logging.getLogger("nmfprep")
+
+
+class Outcome(NamedTuple):
+    kind: Literal["unmixed", "failed", "cancelled", "waiting", "queued", "busy", "refused", "skipped"]
+    detail: str = ""
+
+
+class InboxError(NmfprepError):
+    """Some cubes of a tick failed. The others go on."""
+
+
+def conclude(outcomes: dict[str, Outcome]) -> None:
+    """Show the outcomes, and fail if there is a failure among them."""
+    counts = Counter(SHOWN_AS[outcome.kind] for outcome in outcomes.values())
+    words = [word for word in dict.fromkeys(SHOWN_AS.values()) if counts[word]]
+    tally = ", ".join(f"{counts[word]} {word}" for word in words) or "no cubes"
+    log.info("Cubes: %s.", tally)
+    if outcomes:
+        sections = [f"### {counts[word]} {word}\n\n{_lines(outcomes, word)}" for word in words]
+        show_markdown("cubes", "\n\n".join(sections), f"Cubes: {tally}.")
+    if this_run().auto_scheduled:
+        _take_over(tally)
+    if failed := [name for name, outcome in outcomes.items() if outcome.kind == "failed"]:
+        reasons = " ".join(f"{name}: {outcomes[name].detail}" for name in failed[:NAMED])
+        raise InboxError(f"{len(failed)} of {len(outcomes)} cubes failed. {reasons}")
+
+
+def _lines(outcomes: dict[str, Outcome], word: str) -> str:
+    """A list and not a table, whose cells the UI clips. Cubes that were done earlier are only counted."""
+    lines = [
+        f"- **{literal(name)}** {literal(detail)}"
+        for name, (kind, detail) in outcomes.items()
+        if SHOWN_AS[kind] == word and kind != "skipped"
+    ]
+    if len(lines) > LISTED:
+        lines[LISTED:] = [f"- and {len(lines) - LISTED:,} more"]
+    return "\n".join(lines)
+
+
+def _take_over(tally: str) -> None:
+    """Name this tick after its tally, and the coming ones after their inbox. Delete the schedule's earlier
+    ticks, whose news is now stale, but keep those that failed."""
+    tick = this_run()
+    assert tick.expected_start_time is not None
+    client().update_flow_run(tick.id, name=f"{tick.name}: {tally}")
+    for other in runs_where(
+        deployment_id={"any_": [tick.deployment_id]},
+        state={"type": {"any_": ["SCHEDULED", "COMPLETED", "CANCELLED"]}},
+        idempotency_key={"not_any_": [tick.idempotency_key]},
+    ):
+        if not other.auto_scheduled or other.parameters.get("inbox") != tick.parameters.get("inbox"):
+            continue
+        assert other.state is not None and other.expected_start_time is not None
+        with suppress(ObjectNotFound):  # Another tick was quicker.
+            if other.state.is_final():
+                stale = other.expected_start_time < tick.expected_start_time
+            else:
+                stale = other.expected_start_time < datetime.now(UTC) - OVERDUE
+            if stale and not runs_where(parent_flow_run_id={"any_": [other.id]}):
+                its = ArtifactFilter.model_validate({"flow_run_id": {"any_": [other.id]}})
+                for artifact in client().read_artifacts(artifact_filter=its):
+                    client().delete_artifact(artifact.id)
+                client().delete_flow_run(other.id)
+            elif other.state.is_scheduled() and not other.name.startswith(tick.name):
+                client().update_flow_run(other.id, name=f"{tick.name}: a coming look")

@@ -1,0 +1,182 @@
+"""The thread through which a flow run talks to its server, so that the work never waits for an answer.
+
+Prefect itself sends logs and task states in the background. This does the same for progress, artifacts and
+the question whether the run was cancelled.
+"""
+
+import logging
+import re
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from typing import Any
+from uuid import UUID
+
+import httpx
+from prefect import get_run_logger
+from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.client.schemas.actions import ArtifactCreate, ArtifactUpdate
+from prefect.exceptions import ObjectNotFound
+from prefect.runtime import flow_run
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+from nmfprep.core.errors import NmfprepError
+from nmfprep.orchestration.markup import literal
+
+UPDATE_SECONDS = 2.0  # between calls to the server
+QUIET_SECONDS = 6.0  # a step that has told nothing for this long is named in the log
+LOST_SECONDS = 15.0  # a server that has been silent for this long is no longer waited for
+INTERRUPTED_SECONDS = 0.3  # the wait for the server after Ctrl-C
+
+log = logging.getLogger("nmfprep")
+current: ContextVar["Messenger | None"] = ContextVar("messenger", default=None)
+
+
+class CancelledError(NmfprepError):
+    """The flow run was cancelled in Prefect."""
+
+
+def stop_if_cancelled() -> None:
+    """A Prefect worker signals the runs that it started. A command's run, or a subflow, has to ask."""
+    messenger = current.get()
+    while messenger is not None:
+        if messenger.cancelled:
+            raise CancelledError("The run was cancelled in Prefect. Finished work is kept in the store.")
+        messenger = messenger.parent
+
+
+def show_progress(text: str, percent: float | None = None) -> None:
+    """Say what is in hand, and how much of the run is done. With no text, the log's last line is shown."""
+    if messenger := current.get():
+        messenger.doing, messenger.heard = text, time.monotonic()
+        if percent is not None:
+            messenger.percent = percent
+
+
+def cancel_subflows() -> None:
+    """Have this flow run's subflows stop, in whichever thread they are."""
+    if messenger := current.get():
+        messenger.cancelled = True
+
+
+class Messenger:
+    """Of the flow run in which it is made. Only `serve` touches the network."""
+
+    def __init__(self) -> None:
+        self.parent = current.get()
+        self.cancelled = False
+        self.doing: str | None = None
+        self.percent = 0.0
+        self.last_line = ""  # of the log
+        self.heard = self._answered = time.monotonic()
+        self._run = UUID(flow_run.id)
+        self._name = re.findall(r"[a-z0-9]+", (flow_run.name or "").lower())
+        self._unsent: deque[ArtifactCreate] = deque()
+        self._bar: UUID | None = None
+        self._closing = threading.Event()
+        self._warned = False
+
+    def patience(self) -> float:
+        """For how many more seconds an answer is worth waiting for."""
+        return max(0.0, self._answered + LOST_SECONDS - time.monotonic())
+
+    def publish(self, name: str, kind: str, data: Any, description: str) -> None:
+        self._unsent.append(self._artifact(name, kind, data, description))
+
+    def _artifact(self, name: str, kind: str, data: Any, description: str) -> ArtifactCreate:
+        """It belongs to the flow run, and to no task. Prefect keeps those of one key as a history."""
+        key = "-".join([*self._name, name])
+        return ArtifactCreate(key=key, type=kind, data=data, description=description, flow_run_id=self._run)
+
+    def serve(self) -> None:
+        with (
+            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),  # The next round is the retry.
+            get_client({"timeout": 2 * LOST_SECONDS}, sync_client=True) as client,
+        ):
+            while not self._closing.wait(UPDATE_SECONDS):
+                self._exchange(client)
+                self._break_silence()
+            while not self._exchange(client) and self.patience():
+                time.sleep(UPDATE_SECONDS / 4)
+
+    def _exchange(self, client: SyncPrefectClient) -> bool:
+        """One round of messages. Returns whether they all got through."""
+        try:
+            with _unless_refused():
+                state = client.read_flow_run(self._run).state
+                self.cancelled |= state is not None and (state.is_cancelling() or state.is_cancelled())
+            self._answered = time.monotonic()
+            while self._unsent:
+                with _unless_refused():
+                    client.create_artifact(self._unsent[0])
+                self._unsent.popleft()
+            with _unless_refused():
+                self._show_progress(client)
+        except (httpx.HTTPError, OSError, ValueError):  # The last is an answer that is not Prefect's.
+            if not self.patience():
+                self.warn()
+            return False
+        self._warned = False
+        return True
+
+    def _show_progress(self, client: SyncPrefectClient) -> None:
+        """A run has one bar, and only while it works."""
+        if self._closing.is_set():
+            if self._bar is not None:
+                client.delete_artifact(self._bar)
+        elif self.doing is not None:
+            percent, text = round(self.percent), literal(self.doing or self.last_line)
+            if self._bar is None:
+                self._bar = client.create_artifact(self._artifact("progress", "progress", percent, text)).id
+            else:
+                client.update_artifact(self._bar, ArtifactUpdate(data=percent, description=text))
+
+    def _break_silence(self) -> None:
+        if self.doing is not None and time.monotonic() - self.heard >= QUIET_SECONDS:
+            self.heard = time.monotonic()
+            get_run_logger().info("Still at work: %s", self.doing or self.last_line)
+
+    def warn(self) -> None:
+        if not self._warned:
+            self._warned = True
+            log.warning(
+                "The Prefect server does not answer, so it may show too little. The work is not affected."
+            )
+
+    def close(self) -> None:
+        self._closing.set()
+
+
+@contextmanager
+def _unless_refused() -> Iterator[None]:
+    """Drop a message that the server will never take, as about a run that was deleted."""
+    try:
+        with suppress(ObjectNotFound):
+            yield
+    except httpx.HTTPStatusError as error:
+        if error.response.is_server_error or error.response.status_code == httpx.codes.TOO_MANY_REQUESTS:
+            raise
+
+
+@contextmanager
+def messenger_at_work() -> Iterator[Messenger]:
+    """On the way out, what is left is sent if the server takes it in good time."""
+    messenger = Messenger()
+    token = current.set(messenger)
+    thread = threading.Thread(target=copy_context().run, args=[messenger.serve], daemon=True)
+    thread.start()
+    interrupted = False
+    try:
+        yield messenger
+    except BaseException as error:
+        interrupted = not isinstance(error, Exception)
+        raise
+    finally:
+        current.reset(token)
+        messenger.close()
+        thread.join(INTERRUPTED_SECONDS if interrupted else messenger.patience())
+        if not messenger.patience():
+            messenger.warn()
