@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nmfprep.core.blocks import Flags, Floats, Indices
 
@@ -25,11 +26,13 @@ class Pool:
 
     gram: Floats  # (k, k)
     rows: Floats  # (p, k)
-    boost: Floats | None = None  # (p,) what each row was multiplied by; given only if these are all the rows
+    boost: Floats | None = (
+        None  # (p,) what each row was multiplied by; given if these are all the rows, and p < k
+    )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker forms the Gram matrix of a wide matrix several times faster than it could be sent."""
-        if self.boost is not None and len(self.rows) < len(self.gram):
+        if self.boost is not None:
             return _from_all_rows, (self.rows, self.boost)
         return Pool, (self.gram, self.rows)
 
@@ -37,6 +40,10 @@ class Pool:
     def columns(self) -> Floats:
         """``rows`` transposed, for evaluating a sparse b on every row."""
         return np.ascontiguousarray(self.rows.T)
+
+    @cached_property
+    def rows_in_float32(self) -> NDArray[np.float32]:
+        return self.rows.astype(np.float32)
 
 
 def _from_all_rows(rows: Floats, boost: Floats) -> Pool:
@@ -51,6 +58,11 @@ class Answer(NamedTuple):
     weights: Floats  # b on the support
     active_rows: Indices  # pool rows with a multiplier
     multipliers: Floats
+
+    @property
+    def size(self) -> int:
+        """Of its basis."""
+        return len(self.support) + len(self.active_rows)
 
 
 NOTHING = Answer(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0))

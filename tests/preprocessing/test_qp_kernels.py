@@ -1,4 +1,4 @@
-"""The kernels of the scan and of the pivoting solver, each alone, against NumPy and SciPy."""
+"""The scan and our own two solvers, each alone, against NumPy and SciPy."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from nmfprep.core.blocks import Block
 from nmfprep.core.compiled import kernel
 from nmfprep.preprocessing import scan
 from nmfprep.preprocessing.problem import NOTHING, Pool, Target
-from nmfprep.preprocessing.solvers import givens, pivoting, pivots
+from nmfprep.preprocessing.solvers import givens, interior, pivoting, pivots
 from tests.twins import around, generators, seeded
 
 
@@ -34,12 +34,12 @@ def test_a_scan_is_a_product_and_a_sort(rng, height, n, keep):
     assert_allclose(seen.violation, excess.max(axis=1, initial=0), atol=1e-14)
     assert_allclose(seen.squares, ((own - 0.8 * fit) ** 2).sum(axis=1))
     assert_array_equal(seen.zeros, (own <= 0.8 * fit).sum(axis=1))
-    assert_array_equal(seen.found.values, M[seen.found.rows - 10])
+    assert_array_equal(seen.found().values, M[seen.found().rows - 10])
     for t, floor in enumerate(floors):
-        brought = np.sort(excess[t, seen.found.rows - 10])[::-1]
+        brought = np.sort(excess[t, seen.found().rows - 10])[::-1]
         expected = np.sort(excess[t][excess[t] > floor])[::-1][:keep]
         assert_allclose(brought[: len(expected)], expected, atol=1e-14)
-    assert len(seen.found.rows) <= np.minimum((excess > floors[:, None]).sum(axis=1), keep).sum()
+    assert len(seen.found().rows) <= np.minimum((excess > floors[:, None]).sum(axis=1), keep).sum()
 
 
 @kernel
@@ -109,17 +109,42 @@ def dense(answer, k):
 def test_pivoting_finds_the_optimum_from_nothing_and_from_another_epsilon(rng, k, p, epsilon):
     pool, target = random_qp(rng, k, p, epsilon)
     expected = plain_qp(pool, target)
-    other = pivoting.solve(pool, target._replace(bounds=target.bounds + 0.02), NOTHING)
+    other = pivoting.solve(pool, target._replace(bounds=target.bounds + 0.02), NOTHING)[0]
     for start in (NOTHING, other):
-        assert_allclose(dense(pivoting.solve(pool, target, start), k), expected, atol=1e-9)
+        assert_allclose(dense(pivoting.solve(pool, target, start)[0], k), expected, atol=1e-9)
 
 
 def test_pivoting_goes_on_when_it_outgrows_its_room(monkeypatch):
     monkeypatch.setattr(pivoting, "SPARE_ROOM", 16)
     pool, target = random_qp(np.random.default_rng(0), 150, 400, 0.05)
-    answer = pivoting.solve(pool, target, NOTHING)
-    assert len(answer.support) + len(answer.active_rows) > pivoting.SPARE_ROOM
+    answer = pivoting.solve(pool, target, NOTHING)[0]
+    assert answer.size > pivoting.SPARE_ROOM
     assert_allclose(dense(answer, 150), plain_qp(pool, target), atol=1e-9)
+
+
+def test_pivoting_stops_when_its_budget_is_spent():
+    pool, target = random_qp(np.random.default_rng(0), 150, 400, 0.05)
+    assert [pivoting.solve(pool, target, NOTHING, budget)[1] for budget in (1e4, 1e9)] == [False, True]
+
+
+@seeded
+@given(generators, around(16, 64), around(8, 300), st.sampled_from([0.0, 0.003, 0.4]))
+def test_the_interior_point_solver_finds_the_optimum_cold_and_warm(rng, k, p, epsilon):
+    pool, target = random_qp(rng, k, p, epsilon)
+    target.allowed[0] = True
+    other = interior.solve(pool, target._replace(bounds=1.5 * target.bounds), NOTHING)[0]
+    for start in (NOTHING, other):
+        answer, optimal = interior.solve(pool, target, start)
+        assert optimal
+        assert_allclose(dense(answer, k), plain_qp(pool, target), atol=1e-9)
+
+
+def test_a_basis_that_is_not_optimal_is_not_taken_for_it():
+    pool, target = random_qp(np.random.default_rng(0), 30, 100, 0.01)
+    (support, _, rows, _), _ = pivoting.solve(pool, target, NOTHING)
+    assert interior.vertex(pool, target, support, rows)[1]
+    assert not interior.vertex(pool, target, support, rows[1:])[1]
+    assert not interior.vertex(pool, target, support[1:], rows[1:])[1]
 
 
 def test_shapes_that_do_not_fit_are_refused():

@@ -10,13 +10,27 @@ from nmfprep.core.blocks import Flags, Floats
 from nmfprep.core.errors import CertificateError
 from nmfprep.preprocessing.certificate import MAX_KKT_RESIDUAL, MAX_VIOLATION, residuals
 from nmfprep.preprocessing.problem import NOTHING, Answer, Batch, Pool, Target
-from nmfprep.preprocessing.solvers import adapters, pivoting, working_set
+from nmfprep.preprocessing.solvers import adapters, interior, pivoting, working_set
 
 Solver = Callable[[Pool, Target, Answer], Answer]
 
+PIVOTING_SHARE = 0.12  # of an interior-point solve's work, after which pivoting gives way to one
+
+
+def _solve_ourselves(pool: Pool, target: Target, start: Answer) -> Answer:
+    """Pivoting is by far the fastest for a small basis, and the slowest for a large one."""
+    answer, finished = pivoting.solve(pool, target, start, PIVOTING_SHARE * interior.work(pool))
+    if finished:
+        return answer
+    guess, optimal = interior.vertex(pool, target, start.support, start.active_rows)
+    if not optimal:
+        guess, optimal = interior.solve(pool, target, start)
+    return guess if optimal else pivoting.solve(pool, target, guess if guess.size else answer)[0]
+
+
 # Fastest first, which is the order of "auto".
 SOLVERS: dict[str, Solver] = {
-    "pivoting": pivoting.solve,
+    "pivoting": _solve_ourselves,
     "daqp": partial(working_set.solve, adapters.daqp),
     "osqp": partial(working_set.solve, adapters.osqp),
 }

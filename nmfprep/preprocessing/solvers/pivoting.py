@@ -30,17 +30,18 @@ class _Problem(NamedTuple):
     items: Indices  # of each slot
 
 
-def solve(pool: Pool, target: Target, start: Answer) -> Answer:
-    """Solve one column's QP, from the basis of ``start``."""
-    answer, room = start, len(start.support) + len(start.active_rows) + SPARE_ROOM
-    while True:
-        *parts, full = _solve(
-            pool.gram, pool.rows, pool.columns, *target, answer.support, answer.active_rows, room
+def solve(pool: Pool, target: Target, start: Answer, budget: float = np.inf) -> tuple[Answer, bool]:
+    """Solve one column's QP from the basis of ``start``, and say whether ``budget`` multiplications were enough."""
+    answer, room = start, start.size + SPARE_ROOM
+    while budget > answer.size**3:  # The cost of factorising the basis.
+        *parts, full, budget = _solve(
+            pool.gram, pool.rows, pool.columns, *target, answer.support, answer.active_rows, room, budget
         )
         answer = Answer._make(parts)
         if not full or room > sum(pool.rows.shape) + SPARE_ROOM:
-            return answer
+            return answer, budget > 0
         room *= 2
+    return answer, False
 
 
 @kernel
@@ -55,8 +56,9 @@ def _solve(
     support: Indices,
     active_rows: Indices,
     room: int,
-) -> tuple[Indices, Floats, Indices, Floats, bool]:
-    """Return the last basis as the fields of an `Answer`, and whether it outgrew ``room``."""
+    budget: float,
+) -> tuple[Indices, Floats, Indices, Floats, bool, float]:
+    """Return the last basis as the fields of an `Answer`, whether it outgrew ``room``, and the budget left."""
     (p, k), room = A.shape, (room + 7) & -8
     slots = (SLOTS_PER_ROOM * room + SLOT_STEP) & -SLOT_STEP
     assert G.shape == (k, k) and At.shape == (k, p) and len(g) == len(allowed) == k and len(c) == p
@@ -76,13 +78,15 @@ def _solve(
         _watch(qp, w, k + row)
     size = pivots.warm_start(w)
     largest, steps, full = size, 0, False
-    while not full:
+    budget -= size**3
+    while budget > 0:
         limit = STEPS_PER_ITEM * (largest + 10) - steps
         size, taken = pivots.settle(w, size, limit)
         largest, steps = max(largest, size), steps + taken
         full = pivots.is_full(w, size) or w.used[0] + NEW_ITEMS > slots
         if full or taken >= limit:
             break
+        budget -= size * (taken * (6 * size + 2 * w.used[0]) + k + p)
         # Columns first: one inside the others' cone then needs no row at all.
         _price_columns(qp, w, size, allowed, scores[:k], places, factors)
         found, first = _shortlist(scores[:k], GRADIENT_TOLERANCE, best, ranking), 0
@@ -95,7 +99,7 @@ def _solve(
             _watch(qp, w, first + best[j])
     free = _gather(qp, w, size, COLUMN, 1.0, places, factors)
     active = _gather(qp, w, size, ROW, 1.0, places[free:], factors[free:]) + free
-    return places[:free], factors[:free], places[free:active], factors[free:active], full
+    return places[:free], factors[:free], places[free:active], factors[free:active], full, budget
 
 
 @inner_kernel
