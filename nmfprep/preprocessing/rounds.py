@@ -1,30 +1,35 @@
-"""The working-set algorithm: solve every column on a shared pool of rows, scan, add what was broken, repeat."""
+"""The working-set algorithm: solve every column on a shared pool of rows, scan, add what was broken, repeat.
+
+A scan of a tall matrix is a whole read of it. So each one also brings back a *reserve* of the rows that are nearest
+to breaking, and the answers are settled on those, in this process, before the next.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, Indices, join, split
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, Indices, Serial, join
 from nmfprep.core.columns import Columns
 from nmfprep.core.errors import CertificateError
 from nmfprep.options.method import Subtraction
 from nmfprep.preprocessing import scan
 from nmfprep.preprocessing.certificate import MAX_VIOLATION, stack
 from nmfprep.preprocessing.gram import Gram
-from nmfprep.preprocessing.problem import NOTHING, ROW_TOLERANCE, Answer, Batch, Pool
+from nmfprep.preprocessing.posing import pose, row_boost, weights
+from nmfprep.preprocessing.problem import NOTHING, ROW_TOLERANCE, Answer
 from nmfprep.preprocessing.solvers.batch import solve_batch
 
 POOL_ALL_ROWS = 1024  # a matrix with no more rows is pooled whole, and takes one round
-ROWS_PER_SCAN = 24  # brought back for each column
+POOL_ALL_SHARE = 1 / 3  # of the rows: where bases are large, the rest then costs less than further rounds
+NEW_ROWS = 24  # pooled for each column after a scan, or as many as an answer touches if that is more
 NEAR = 0.3  # a row that holds by less than this share of the last violation is likely to break next
-SAMPLE_ROUNDS = 3  # scans of the sample, where that is far cheaper than a pass
+RESERVE_BYTES, RESERVE_ROWS = 32 * 2**20, 400  # of one scan: in all, and for each column
+SAMPLE_SCANS, RESERVE_SCANS = 2, 12  # the most that answers are settled for, on each
+THINNING_ROUNDS = 4  # after these no row leaves the pool, so the rounds cannot cycle
+SMALL_WORK = 3e7  # the cubes of the bases' sizes; QPs with less are solved sooner than they could be sent
 MAX_ROUNDS = 200
-MAX_ROW_BOOST = 1e6
-TASKS_PER_SLOT = 6
-BATCH_BYTES = 4 * 2**20
 
 
 @dataclass(frozen=True)
@@ -68,56 +73,6 @@ def multipliers(state: Progress, columns: Columns, gram: Gram, positions: int) -
     ).T
 
 
-def weights(answers: list[Answer], targets: Indices, columns: Columns, gram: Gram) -> sparse.csr_array:
-    """Bᵀ for the given targets, for M as given."""
-    index = gram.subset[gram.candidates]
-    unit = stack([answers[i].support for i in targets], [answers[i].weights for i in targets], len(index))
-    places = index[unit.indices]
-    values = unit.data * np.repeat(columns.norms[targets], np.diff(unit.indptr)) / columns.norms[places]
-    return sparse.csr_array((values, places, unit.indptr), shape=(len(targets), len(columns.norms)))
-
-
-def row_boost(rows: Floats, columns: Columns, gram: Gram) -> Floats:
-    """A dim row needs a huge multiplier. Brightening it keeps the KKT system well scaled, and is only stricter."""
-    index = gram.subset[gram.candidates]
-    peak = (columns.peaks[index] / columns.norms[index]).min(initial=1.0)
-    return peak / rows.max(axis=1, initial=0.0).clip(peak / MAX_ROW_BOOST, peak)
-
-
-def pose(
-    state: Progress, targets: Indices, columns: Columns, gram: Gram, epsilon: float, slots: int
-) -> tuple[Pool, list[Batch]]:
-    """The targets' QPs over the pool's rows, in batches."""
-    scale, chosen = columns.unit_scale, gram.candidates
-    index = gram.subset[chosen]
-    rows = state.pool.values.take(index, axis=1)
-    rows *= scale[index]
-    boost = row_boost(rows, columns, gram)
-    rows *= boost[:, None]
-    whole = len(index) == len(scale)
-    cosines = gram.cosines if whole else gram.cosines[chosen].take(index, axis=1)
-    pool = Pool(cosines, rows, boost if len(rows) == columns.row_count else None)
-    places = np.full(len(scale), -1)
-    places[index] = np.arange(len(index))
-    count = max(
-        1 if slots == 1 else TASKS_PER_SLOT * slots, 8 * len(targets) * sum(rows.shape) // BATCH_BYTES
-    )
-    batches = []
-    for part in split(len(targets), count):
-        own = targets[part]
-        allowed = own[:, None] != index
-        if epsilon == 0:
-            allowed &= ~gram.blocked.T[own][:, chosen]
-        bounds = np.ascontiguousarray(state.pool.values.T[own]) / columns.peaks[own, None] + epsilon
-        bounds *= boost
-        others = gram.cosines.T[own[places[own] < 0]].take(chosen, axis=1)
-        peaks = columns.peaks[own] * scale[own]
-        batches.append(
-            Batch(own, places[own], others, allowed, bounds, peaks, [state.answers[i] for i in own])
-        )
-    return pool, batches
-
-
 def solve_columns(
     matrix: BlockMatrix,
     columns: Columns,
@@ -126,9 +81,13 @@ def solve_columns(
     epsilon: float,
     options: Subtraction,
     checkpoint: Callable[[Progress], None] = lambda state: None,
+    near: Block | None = None,
 ) -> Progress:
-    """Run rounds from ``state`` until a scan of all rows has certified every column."""
-    sample = BlockMatrix(columns.sample.shape, [partial(Block, columns.sample_rows, columns.sample)])
+    """Run rounds from ``state`` until a scan of all rows has certified every column.
+
+    ``near``, from `extreme_rows` at a similar ε, saves one scan.
+    """
+    steps, reserve = _Steps(matrix, columns, gram, epsilon, options), near
     while state.unfinished.any():
         targets = np.flatnonzero(state.unfinished)
         if state.rounds == MAX_ROUNDS:
@@ -136,44 +95,149 @@ def solve_columns(
                 f"Column {targets[0]} could not be certified: after {MAX_ROUNDS} rounds it still breaks a row by "
                 f"{state.violation[targets[0]]:.1e} of its peak. Try a slightly larger ε, or drop that column."
             )
-        label = f"round {state.rounds + 1}"
-        pool, batches = pose(state, targets, columns, gram, epsilon, matrix.executor.slots)
-        solved = list(
-            matrix.executor.map(solve_batch, batches, pool, options.solver, label=f"{label}: column QPs")
-        )
-        answers = list(state.answers)
-        for i, answer in zip(targets, (a for batch in solved for a in batch.answers), strict=True):
-            answers[i] = answer
-
-        rehearsal = state.rounds < SAMPLE_ROUNDS and 4 * len(columns.sample) < columns.row_count
-        keep = 1 if len(state.pool.rows) == columns.row_count else ROWS_PER_SCAN
-        B = weights(answers, targets, columns, gram)
-        floors = ROW_TOLERANCE - NEAR * state.violation[targets]
-        request = scan.Request(targets, B, columns.peaks[targets], epsilon, options.alpha, floors, keep)
-        # A sample that is the whole matrix is scanned here sooner than a task could be sent.
-        seen = (sample if rehearsal or columns.sample_is_whole else matrix).reduce(
-            scan.scan, scan.merge, request, label=f"{label}: scan"
-        )
-
-        unfinished = rehearsal | (seen.violation > MAX_VIOLATION)
-        new = ~np.isin(seen.found.rows, state.pool.rows)
-        if unfinished.any() and new.any():
-            state = replace(state, pool=join(state.pool, Block(seen.found.rows[new], seen.found.values[new])))
+        state = steps.solve(state, targets, matrix.executor)
+        if columns.sample_is_whole:  # It is scanned here sooner than a task could be sent.
+            seen = steps.scan_held(state, targets, steps.sample)
+        else:
+            state, seen = steps.settle_and_scan(state, targets, reserve)
+            found = seen.found()
+            reserve, near = (found if near is None else _union(found, near)), found
+            if state.rounds < THINNING_ROUNDS:
+                state = _thinned(state, len(seed_pool(columns).rows))
+        state = steps.pool_broken(state, targets, seen)
+        large = max(len(state.answers[i].support) for i in targets) > NEW_ROWS
+        if large and columns.sample_is_whole and len(state.pool.rows) > POOL_ALL_SHARE * columns.row_count:
+            state = replace(state, pool=_union(state.pool, steps.sample))
         state = replace(
             state,
             rounds=state.rounds + 1,
-            answers=answers,
-            unfinished=_put(state.unfinished, targets, unfinished),
-            violation=_put(state.violation, targets, seen.violation),
-            optimality=_put(
-                state.optimality, targets, np.concatenate([batch.optimality for batch in solved])
-            ),
-            rescued=_put(state.rescued, targets, np.concatenate([batch.rescued for batch in solved])),
+            unfinished=_put(state.unfinished, targets, seen.violation > MAX_VIOLATION),
             squares=_put(state.squares, targets, seen.squares),
             zeros=_put(state.zeros, targets, seen.zeros),
         )
         checkpoint(state)
     return state
+
+
+def extreme_rows(
+    matrix: BlockMatrix, columns: Columns, gram: Gram, epsilon: float, options: Subtraction
+) -> Block:
+    """In one pass, the rows most likely to bound the answers near this ε: about `RESERVE_BYTES` of them."""
+    steps, state = _Steps(matrix, columns, gram, epsilon, options), begin(columns)
+    targets = np.flatnonzero(state.unfinished)
+    return steps.settle_and_scan(steps.solve(state, targets, matrix.executor), targets, None)[1].found()
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """What the rounds at one ε are made of."""
+
+    matrix: BlockMatrix
+    columns: Columns
+    gram: Gram
+    epsilon: float
+    options: Subtraction
+
+    @property
+    def sample(self) -> Block:
+        return Block(self.columns.sample_rows, self.columns.sample)
+
+    def solve(self, state: Progress, targets: Indices, executor: Executor) -> Progress:
+        """Solve the targets' QPs on the pool."""
+        pool, batches = pose(
+            state.pool, state.answers, targets, self.columns, self.gram, self.epsilon, executor.slots
+        )
+        label = f"round {state.rounds + 1}: column QPs"
+        solved = list(executor.map(solve_batch, batches, pool, self.options.solver, label=label))
+        answers = list(state.answers)
+        for i, answer in zip(targets, (a for batch in solved for a in batch.answers), strict=True):
+            answers[i] = answer
+        return replace(
+            state,
+            answers=answers,
+            optimality=_put(
+                state.optimality, targets, np.concatenate([batch.optimality for batch in solved])
+            ),
+            rescued=_put(state.rescued, targets, np.concatenate([batch.rescued for batch in solved])),
+        )
+
+    def request(self, state: Progress, targets: Indices, keep: int) -> scan.Request:
+        B, peaks = weights(state.answers, targets, self.columns, self.gram), self.columns.peaks[targets]
+        return scan.Request(targets, B, peaks, self.epsilon, self.options.alpha, _near(state, targets), keep)
+
+    def scan_held(self, state: Progress, targets: Indices, held: Block) -> scan.Scan:
+        """Scan some rows that this process holds, for those to pool."""
+        keep = 1 if len(state.pool.rows) == self.columns.row_count else _new_rows(state, targets)
+        return scan.scan(held, self.request(state, targets, keep))
+
+    def pool_broken(self, state: Progress, targets: Indices, seen: scan.Scan) -> Progress:
+        """Pool the worst rows of the targets that break some, and note by how much."""
+        above = np.where(seen.violation > MAX_VIOLATION, _near(state, targets), np.inf)
+        pool = _union(state.pool, seen.found(_new_rows(state, targets), above))
+        return replace(state, pool=pool, violation=_put(state.violation, targets, seen.violation))
+
+    def settle(self, state: Progress, targets: Indices, held: Block, scans: int) -> Progress:
+        """Solve again until the targets break none of the held rows, or the scans are spent."""
+        for _ in range(scans):
+            seen = self.scan_held(state, targets, held)
+            state, targets = self.pool_broken(state, targets, seen), targets[seen.violation > MAX_VIOLATION]
+            if not targets.size:
+                break
+            small = sum(state.answers[i].size ** 3 for i in targets) < SMALL_WORK
+            state = self.solve(state, targets, Serial() if small else self.matrix.executor)
+        return state
+
+    def settle_and_scan(
+        self, state: Progress, targets: Indices, reserve: Block | None
+    ) -> tuple[Progress, scan.Scan]:
+        """Settle the targets on the reserve, or else on half of the sample, and make one pass for a new reserve."""
+        if reserve is None:
+            half = np.arange(len(self.sample.rows)) % 2 == 0
+            state = self.settle(state, targets, self.sample.where(half), SAMPLE_SCANS)
+        else:
+            state = self.settle(state, targets, reserve, RESERVE_SCANS)
+        fitting = RESERVE_BYTES // (8 * len(self.columns.norms) * len(targets))
+        keep = max(_new_rows(state, targets), min(RESERVE_ROWS, fitting))
+        request = self.request(state, targets, keep)
+        # Without floors each task would send back a whole reserve. The other half of the sample, which the
+        # answers have not seen, tells about where the worst rows begin. The last reserve tells it for certain.
+        if reserve is None:
+            floors = _level(
+                self.sample, request, 3 + keep * len(self.sample.rows) // (2 * self.columns.row_count)
+            )
+        else:
+            floors = _level(reserve, request, keep)
+        label = f"round {state.rounds + 1}: scan"
+        return state, self.matrix.reduce(scan.scan, scan.merge, request._replace(floors=floors), label=label)
+
+
+def _level(held: Block, request: scan.Request, rank: int) -> Floats:
+    """Just under each target's ``rank``-th highest excess on these rows, so a scan from there misses no violation."""
+    anything = np.full(len(request.targets), -np.inf)
+    return scan.scan(held, request._replace(floors=anything, keep=rank)).excess.min(axis=1) - MAX_VIOLATION
+
+
+def _near(state: Progress, targets: Indices) -> Floats:
+    return ROW_TOLERANCE - NEAR * state.violation[targets]
+
+
+def _new_rows(state: Progress, targets: Indices) -> int:
+    return max(NEW_ROWS, *(len(state.answers[i].active_rows) for i in targets))
+
+
+def _union(first: Block, second: Block) -> Block:
+    """The first's rows in their places, then the second's others."""
+    new = ~np.isin(second.rows, first.rows)
+    return join(first, second.where(new)) if new.any() else first
+
+
+def _thinned(state: Progress, seeded: int) -> Progress:
+    """Keep in the pool only its seed, and the rows that some answer touches."""
+    used = np.arange(len(state.pool.rows)) < seeded
+    used[np.concatenate([answer.active_rows for answer in state.answers])] = True
+    places = np.cumsum(used) - 1
+    answers = [answer._replace(active_rows=places[answer.active_rows]) for answer in state.answers]
+    return replace(state, pool=state.pool.where(used), answers=answers)
 
 
 def _put(array: np.ndarray, places: Indices, values: np.ndarray) -> np.ndarray:

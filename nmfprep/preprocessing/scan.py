@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, Floats, Indices, join
+from nmfprep.core.blocks import Block, Floats, Indices, in_order, join
 from nmfprep.core.compiled import inner_kernel, kernel
 from nmfprep.core.simd import count_above, load, prefetch, store, total, transpose, zeros
 
@@ -35,8 +35,15 @@ class Scan(NamedTuple):
     squares: Floats  # (t,) ‖P[:, i]‖²
     zeros: Indices  # (t,) entries of P[:, i] that are zero or negative
     excess: Floats  # (t, keep) of the worst rows; −∞ where there are fewer
-    worst: Indices  # (t, keep) their places in `found`
-    found: Block
+    worst: Indices  # (t, keep) their positions in the input
+    pieces: list[Block]  # hold those rows, and some that have been displaced: 2 t keep at most
+
+    def found(self, keep: int | None = None, above: Floats | float = -np.inf) -> Block:
+        """The rows, in order, that are among some target's ``keep`` worst and whose excess is above its level."""
+        ranked = np.argsort(-self.excess, axis=1, kind="stable")[:, :keep]
+        excess, worst = (np.take_along_axis(part, ranked, axis=1) for part in (self.excess, self.worst))
+        wanted = worst[excess > np.reshape(above, (-1, 1))]
+        return in_order(join(*_holding(self.pieces, wanted)))
 
 
 def scan(block: Block, request: Request) -> Scan:
@@ -57,33 +64,29 @@ def scan(block: Block, request: Request) -> Scan:
         keep,
     )
     excess = excess / peaks[:, None] - epsilon
-    return _pruned(Scan(excess.max(axis=1, initial=0.0), squares, cancelled, excess, worst, block))
+    brought = np.zeros(len(block.rows), bool)
+    brought[worst[excess > -np.inf]] = True
+    violation = excess.max(axis=1, initial=0.0)
+    return Scan(violation, squares, cancelled, excess, block.rows[worst], [block.where(brought)])
 
 
 def merge(left: Scan, right: Scan) -> Scan:
     """Combine the scans of two sets of rows."""
     keep = left.excess.shape[1]
-    excess = np.hstack((left.excess, right.excess))
-    worst = np.hstack((left.worst, right.worst + len(left.found.rows)))
+    excess, worst = np.hstack((left.excess, right.excess)), np.hstack((left.worst, right.worst))
     best = np.argpartition(-excess, keep - 1, axis=1)[:, :keep]
-    both = Scan(
-        np.maximum(left.violation, right.violation),
-        left.squares + right.squares,
-        left.zeros + right.zeros,
-        np.take_along_axis(excess, best, axis=1),
-        np.take_along_axis(worst, best, axis=1),
-        join(left.found, right.found),
-    )
-    return _pruned(both)
+    excess, worst = np.take_along_axis(excess, best, axis=1), np.take_along_axis(worst, best, axis=1)
+    pieces, wanted = left.pieces + right.pieces, worst[excess > -np.inf]
+    if sum(len(piece.rows) for piece in pieces) > 2 * len(wanted):  # Copying at each merge would be slow.
+        pieces = _holding(pieces, wanted)
+    violation = np.maximum(left.violation, right.violation)
+    return Scan(violation, left.squares + right.squares, left.zeros + right.zeros, excess, worst, pieces)
 
 
-def _pruned(result: Scan) -> Scan:
-    """Forget the rows that are no target's worst."""
-    used = np.zeros(len(result.found.rows) + 1, bool)
-    worst = np.where(result.excess > -np.inf, result.worst, -1)
-    used[worst] = True
-    found = Block(result.found.rows[used[:-1]], result.found.values[used[:-1]])
-    return result._replace(worst=(np.cumsum(used) - 1)[worst], found=found)
+def _holding(pieces: list[Block], positions: Indices) -> list[Block]:
+    wanted = np.isin(np.concatenate([piece.rows for piece in pieces]), positions)
+    ends = np.cumsum([len(piece.rows) for piece in pieces])
+    return [piece.where(keep) for piece, keep in zip(pieces, np.split(wanted, ends[:-1]), strict=True)]
 
 
 @kernel
