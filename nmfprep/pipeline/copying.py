@@ -108,10 +108,10 @@ def read_input(
 ) -> Seen:
     """Read the file once, along its own layout. A survey needs windows that hold all bands."""
     if target is not None:
-        target.create("data", source.shape, source.dtype, plan.chunk, ("y", "x", "band"), shards=plan.shard)
-        target.create(
-            "keep", source.shape[:2], bool, plan.chunk[:2], ("y", "x"), compress=True, shards=plan.shard[:2]
-        )
+        axes = ("y", "x", "band")
+        target.create("data", source.shape, source.dtype, plan.chunk, dims=axes, shards=plan.shard)
+        shape, chunk, shard = source.shape[:2], plan.chunk[:2], plan.shard[:2]
+        target.create("keep", shape, bool, chunk, dims=axes[:2], shards=shard, compress=True)
     shards = [list(windows_within(shard, plan.window)) for shard in windows(source.shape, plan.shard)]
     parts: Sequence[Any] = _ReadHere(source, shards)
     if not source.in_memory:

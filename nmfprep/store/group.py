@@ -102,20 +102,10 @@ class Group:
         with store_errors(self.location, "read"):
             return [name for name in self.folder.names(self.path) if "." not in name]
 
-    def create(
-        self,
-        name: str,
-        shape: Shape,
-        dtype: Any,
-        chunks: Shape,
-        dims: tuple[str, ...] | None = None,
-        attributes: dict[str, Any] | None = None,
-        compress: bool = False,
-        shards: Shape | None = None,
-    ) -> None:
-        """Declare an array for tasks to write. ``shards`` is the size of an object, in whole chunks."""
+    def create(self, name: str, shape: Shape, dtype: Any, chunks: Shape, **description: Any) -> None:
+        """Declare an array for tasks to write. `_declare` takes the ``description``."""
         with self._drafting(name) as draft:
-            _declare(draft, shape, dtype, chunks, dims, attributes, compress, shards)
+            _declare(draft, shape, dtype, chunks, **description)
 
     def put(self, name: str, values: Any, **description: Any) -> None:
         """Write a whole array."""
@@ -203,11 +193,13 @@ def _declare(
     shape: Shape,
     dtype: Any,
     chunks: Shape,
+    *,
     dims: tuple[str, ...] | None = None,
     attributes: dict[str, Any] | None = None,
     compress: bool = False,
     shards: Shape | None = None,
 ) -> zarr.Array:
+    """``shards`` is the shape of an object, which is made of whole chunks."""
     sharding: Any = None if shards in (None, chunks) else {"shape": shards, "index_location": "start"}
     return zarr.create_array(
         store,

@@ -19,10 +19,13 @@ from nmfprep.store.strict import damage
 READ_BYTES = 2**24  # of an object at a time, as larger workers than ours may have written it
 _RESIDUE = 0x48674BC7  # the CRC-32C of any bytes that end with their own
 
+Objects = dict[str, int | None]  # the size of each, or None if it is missing
+
 
 def find_damage(location: str, run: Manifest, executor: Executor) -> tuple[int, list[str]]:
     """Read every object. Returns how many there are, and a message for each thing that is damaged."""
-    faults, objects = _stale_copies(location), {}
+    faults = _stale_copies(location)
+    objects: Objects = {}
     for stage, path in run["stages"].items():
         try:
             objects |= _objects(Group(location, path), expected_arrays(location, run, stage))
@@ -39,9 +42,10 @@ def is_sound(group: Group, executor: Executor) -> bool:
         return False
 
 
-def _objects(group: Group, names: Iterable[str]) -> dict[str, int | None]:
-    """The objects that these arrays should have, with the size of each that is there."""
-    sizes, objects = group.sizes(), {}
+def _objects(group: Group, names: Iterable[str]) -> Objects:
+    """The objects that these arrays should have."""
+    sizes = group.sizes()
+    objects: Objects = {}
     for name in names:
         layout = Layout.of(group.array(name))
         keys = [f"{name}/{key}" for key in layout.object_keys()]
@@ -51,7 +55,7 @@ def _objects(group: Group, names: Iterable[str]) -> dict[str, int | None]:
     return objects
 
 
-def _check(location: str, objects: dict[str, int | None], executor: Executor) -> list[str]:
+def _check(location: str, objects: Objects, executor: Executor) -> list[str]:
     parts = batches(list(objects.items()), executor.slots)
     return [fault for found in executor.map(_read, parts, location, label="chunks") for fault in found]
 

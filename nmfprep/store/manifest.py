@@ -130,10 +130,6 @@ class Store:
                     groups.insert(0, held)
         return groups
 
-    def stage(self, name: str, key: str) -> Group:
-        """The whole group with this key."""
-        return next(group for group in reversed(self.attempts(name, key)) if group.is_whole())
-
     def begin(self, name: str, key: str, scratch: str | None = None) -> Group:
         """A new attempt at a stage. It takes over the ``scratch`` file of one that was cut short."""
         self.check_lock()

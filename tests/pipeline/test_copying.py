@@ -1,5 +1,6 @@
 """The one read of the input: its hash, its survey and its glimpse do not depend on how it is cut."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from nmfprep.pipeline import identity
 from nmfprep.pipeline.content import sums_text, window_sums
 from nmfprep.pipeline.copying import read_input
 from nmfprep.pipeline.ingest import Ingested
-from nmfprep.pipeline.plan import Plan
+from nmfprep.pipeline.plan import Plan, plan_blocks
 from nmfprep.store.group import Group
 from nmfprep.tuning.outliers import glimpse_share
 from tests.pipeline.harness import save, scene
@@ -96,3 +97,19 @@ def test_an_array_of_this_process_is_read_as_its_tasks_are_sent(tmp_path):
     lazy = replace(source, in_memory=True, read=lambda *index: events.append("read") or source.read(*index))
     read_input(lazy, Plan(*[(10, 5, 6)] * 3), Noting())
     assert events == ["read", "task"] * 3
+
+
+def test_a_task_that_gathers_shards_stays_within_its_memory(tmp_path):
+    values, memory = np.random.default_rng(0).random((600, 200, 50), "f4"), 8 * 10**6
+    values[::9, ::7] = np.nan
+    path = str(save(tmp_path / "scene.npy", values))
+    source = open_source(path, Reading())
+    plan = plan_blocks(source, memory, 1)
+    assert plan.shard > plan.window and values.nbytes == 3 * memory
+    known = identity.Identity(source, path, Reading(), is_quick=False)
+    tracemalloc.start()
+    try:
+        known.copy_into(Group(str(tmp_path), "copy"), identity.Workers(Serial(), memory))
+        assert tracemalloc.get_traced_memory()[1] < memory
+    finally:
+        tracemalloc.stop()
