@@ -15,7 +15,7 @@ if typing.TYPE_CHECKING:
     from nmfprep.api.functions import nmf, pre_nmf, preprocess, sparse_nmf
     from nmfprep.api.showing import plot, write_report
     from nmfprep.api.theory import max_alpha, separable, uniqueness
-    from nmfprep.api.whole_runs import unmix
+    from nmfprep.api.whole_runs import apply, unmix
     from nmfprep.store.result import open_result
 
 __version__ = "0.1.0"
@@ -24,6 +24,7 @@ __all__ = [
     "InputError",
     "NmfprepError",
     "NmfprepWarning",
+    "apply",
     "max_alpha",
     "nmf",
     "open_cube",
@@ -40,6 +41,7 @@ __all__ = [
 
 _HOMES = {
     "PreNMF": "api.estimator",
+    "apply": "api.whole_runs",
     "max_alpha": "api.theory",
     "nmf": "api.functions",
     "open_cube": "api.cubes",

@@ -23,6 +23,7 @@ FUNCTIONS = {
     "uniqueness": "M",
     "open_result": "path",
     "unmix": "cube rank=auto epsilon=auto output=None cluster=None * overwrite=False flags",
+    "apply": "spectra cube output=None * cluster=None overwrite=False flags",
     "open_cube": "path flags",
     "plot": "result",
     "write_report": "store output=None flags",
@@ -37,16 +38,19 @@ GROUPS = {
     " dark white pixel_order",
     "compute": "cluster workers memory_limit",
     "scoring": "reference reference_abundances",
+    "mapping": "abundances max_per_pixel library",
     "gates": "max_error max_spectral_radius",
 }
-GROUPS["method"] = "rank epsilon refine algorithm sparsity sparse outliers {subtraction} {search}".format(
-    **GROUPS
+GROUPS["method"] = (
+    "rank epsilon refine algorithm sparsity sparse outliers known {mapping} {subtraction} {search}".format(
+        **GROUPS
+    )
 )
 RUNNING = "json o output overwrite no_prefect {compute}"
 COMMANDS = {
     "run": RUNNING + " {method} no_extrapolate {reading} {scoring}",
     "preprocess": RUNNING + " {method} no_extrapolate {reading} {scoring}",
-    "apply": RUNNING + " {reading}",
+    "apply": RUNNING + " {mapping} {reading}",
     "demo": RUNNING,
     "inspect": "json {reading}",
     "verify": "json {compute}",

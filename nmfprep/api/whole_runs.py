@@ -1,4 +1,4 @@
-"""`unmix`: all that the command does, from Python."""
+"""`unmix` and `apply`: all that the commands `run` and `apply` do, from Python."""
 
 import os
 import tempfile
@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nmfprep.api.cubes import is_location, source_of
+from nmfprep.api.given_arrays import spectra_of
 from nmfprep.api.keywords import option_groups
 from nmfprep.core.errors import NmfprepWarning
 from nmfprep.formats.readers.python_array import with_coordinates_of
 from nmfprep.options.compute import Compute
-from nmfprep.options.method import Method
+from nmfprep.options.method import Mapping, Method
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.completion import complete_job
@@ -66,10 +67,41 @@ def unmix(
     """
     flags |= {"rank": rank, "epsilon": epsilon, "cluster": cluster if is_location(cluster) else None}
     method, reading, compute, scoring = option_groups("unmix", flags, Method, Reading, Compute, Scoring)
-    return carry_out(Job("", "", "run", method, reading, compute, scoring, overwrite), cube, output, cluster)
+    return _carry_out(Job("", "", "run", method, reading, compute, scoring, overwrite), cube, output, cluster)
 
 
-def carry_out(job: Job, cube: Any, output: Location | None, cluster: Any) -> "xarray.Dataset":
+def apply(
+    spectra: Any,
+    cube: Any,
+    output: Location | None = None,
+    *,
+    cluster: Any = None,
+    overwrite: bool = False,
+    **flags: Any,
+) -> "xarray.Dataset":
+    """Map known materials in a cube. The numbers are those of `nmfprep apply`.
+
+    Parameters
+    ----------
+    spectra : path, URL, result, or (material, band) array
+        A run's store or its result; a file of spectra, which is resampled to the cube's bands; or an array on
+        the cube's bands. A DataFrame's index, or a DataArray's ``material_name``, names the materials.
+    **flags
+        The command's flags, such as ``abundances="area"`` or ``max_per_pixel=2``.
+
+    The other parameters are those of `unmix`.
+    """
+    flags["cluster"] = cluster if is_location(cluster) else None
+    mapping, reading, compute = option_groups("apply", flags, Mapping, Reading, Compute)
+    job = Job("", "", "apply", Method(**dict(mapping)), reading, compute, overwrite=overwrite)
+    if is_location(spectra):
+        return _carry_out(replace(job, spectra=os.fspath(spectra)), cube, output, cluster)
+    return _carry_out(job, cube, output, cluster, spectra)
+
+
+def _carry_out(
+    job: Job, cube: Any, output: Location | None, cluster: Any, spectra: Any = None
+) -> "xarray.Dataset":
     """Do a job on ``cube``, show its progress, and warn the caller of the public function that called this."""
     with ExitStack() as stack:
         store = output
@@ -81,7 +113,11 @@ def carry_out(job: Job, cube: Any, output: Location | None, cluster: Any) -> "xa
         stack.enter_context(compiling_in_background())
         source = None if is_location(cube) else source_of(cube, job.reading)
         job = replace(job, input=source.name if source else os.fspath(cube), output=os.fspath(store))
-        complete_job(check(job, source), on_progress, client=None if is_location(cluster) else cluster)
+        complete_job(
+            check(job, source, None if spectra is None else spectra_of(spectra)),
+            on_progress,
+            client=None if is_location(cluster) else cluster,
+        )
         result = open_result(store)
         if output is None:
             result.load().close()

@@ -6,7 +6,7 @@ import re
 import nmfprep
 from nmfprep.cli.flags import add_flags
 from nmfprep.options.compute import Compute
-from nmfprep.options.method import Method, Search, Subtraction
+from nmfprep.options.method import Mapping, Method, Search, Subtraction
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 
@@ -57,11 +57,15 @@ def build_parser() -> argparse.ArgumentParser:
         running(sub)
         add_flags(sub, Method, Reading, Compute, Scoring)
 
-    sub = command("apply", "Map a finished run's materials in a new scene.")
-    sub.add_argument("spectra", metavar="RUN.zarr", help=STORE)
-    sub.add_argument("input", metavar="NEW", help="A cube with the same bands.")
+    sub = command(
+        "apply", "Map known materials in a scene: those of a finished run, or of a file of spectra."
+    )
+    sub.add_argument("spectra", metavar="SPECTRA", help="A finished run, or a file of spectra.")
+    sub.add_argument(
+        "input", metavar="NEW", help="A cube or a table. For a run's spectra, it needs the same bands."
+    )
     running(sub)
-    add_flags(sub, Reading, Compute)
+    add_flags(sub, Mapping, Reading, Compute)
 
     sub = command(
         "demo", "Unmix a generated scene, and say how close the result comes to its known materials."

@@ -128,3 +128,16 @@ def same_grid(one: Transform, other: Transform, shape: tuple[int, ...]) -> bool:
     corners = np.array([[0, shape[1], 0], [0, 0, shape[0]], [1, 1, 1]])
     apart = np.abs(np.subtract(one, other).reshape(2, 3) @ corners).max()
     return bool(apart <= GRID_TOLERANCE * np.hypot(one[0], one[3]))
+
+
+def pixel_area(crs: str | None, transform: Transform | None) -> float | None:
+    """In m². None in degrees, and in Mercator's projection, whose metres are far from those on the ground."""
+    if not (crs and transform):
+        return None
+    with gdal() as rasterio:
+        system = rasterio.crs.CRS.from_wkt(crs)
+        if not system.is_projected or system.to_dict().get("proj") in ("merc", "webmerc"):
+            return None
+        metres = system.linear_units_factor[1]
+    a, b, _, d, e, _ = transform
+    return abs(a * e - b * d) * metres**2

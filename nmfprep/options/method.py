@@ -72,7 +72,10 @@ class Choices(Options):
         "auto", "How far below zero P may go, as a share of each column's peak.", "E|auto"
     )
     refine: Literal["auto", "on", "off"] = option(
-        "auto", "Take each spectrum from its purest pixels; auto does so where the data supports it."
+        "auto", "Take the spectra from the purest pixels; auto does so where the data supports it."
+    )
+    known: str | None = option(
+        None, "Spectra that are held fixed while the others are found. --rank counts both.", "FILE"
     )
 
 
@@ -82,6 +85,20 @@ class Screening(Options):
     outliers: Literal["auto", "keep"] = option(
         "auto",
         "Keep spikes, saturated pixels and bands of noise from steering the spectra (auto), or let them.",
+    )
+
+
+class Mapping(Options):
+    """How the materials are mapped and named."""
+
+    abundances: Literal["signal", "area"] = option(
+        "signal", "Shares of a pixel's signal, whatever its brightness, or of its area (fully constrained)."
+    )
+    max_per_pixel: Count | None = option(None, "Explain each pixel by its best K spectra at most.", "K")
+    library: str | None = option(
+        None,
+        "A spectral library. A material is named after the entry that is close and clearly the best.",
+        "FILE",
     )
 
 
@@ -99,7 +116,7 @@ class Factorizer(Options):
     )
 
 
-class Method(Screening, Factorizer, Search, Subtraction, Choices):
+class Method(Mapping, Screening, Factorizer, Search, Subtraction, Choices):
     """What is computed."""
 
     @model_validator(mode="after")

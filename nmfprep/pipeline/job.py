@@ -14,25 +14,26 @@ from nmfprep.formats.locations.urls import absolute, is_remote, refuse_credentia
 from nmfprep.formats.opening import open_source
 from nmfprep.formats.source import Source
 from nmfprep.options.compute import Compute
-from nmfprep.options.method import Method
+from nmfprep.options.method import Mapping, Method
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 from nmfprep.pipeline.identity import Identity
 from nmfprep.pipeline.plan import plan_blocks
 from nmfprep.pipeline.reference_scores import check_scoring
-from nmfprep.pipeline.request import Request
+from nmfprep.pipeline.request import SPECTRA_FILES, Request
 from nmfprep.pipeline.run import digest as digest
-from nmfprep.pipeline.spectra import StoredSpectra, check_bands, stored_spectra
+from nmfprep.pipeline.spectra import GivenSpectra, given_spectra, naming_library
 from nmfprep.pipeline.stages.gram_stage import needs_gram
 from nmfprep.preprocessing.subset import subset_size
 from nmfprep.store.manifest import current_run, read_manifest, store_location
+from nmfprep.unmixing.few_per_pixel import check_library_size
 
 SURVEY_FIRST = 2**26  # a local input with no more values is read before a server or cluster is started
 
 
 @dataclass(frozen=True)
 class Job:
-    """A request. ``spectra`` is the finished run whose endmembers an "apply" job uses."""
+    """A request. ``spectra`` is the finished run, or the file, whose spectra an "apply" job maps."""
 
     input: str
     output: str
@@ -51,7 +52,9 @@ class Checked:
 
     job: Job
     source: Source
-    spectra: StoredSpectra | None
+    spectra: GivenSpectra | None
+    known: GivenSpectra | None
+    library: GivenSpectra | None
     request: Request
 
     @property
@@ -68,45 +71,62 @@ class Checked:
         return self.request.is_met_by(current_run(self.job.output, read_manifest(self.job.output)))
 
 
-def identify(job: Job, source: Source | None = None) -> Checked:
-    """Open the input, which is enough to tell what is asked for.
+def identify(job: Job, source: Source | None = None, spectra: Any = None) -> Checked:
+    """Open the input and the spectra that are given, which is enough to tell what is asked for.
 
     ``source`` is an input that is already open, with the options applied. ``job.input`` is then only a label.
+    Likewise ``spectra`` stand in for ``job.spectra``: see `given_spectra`.
     """
-    files = {**job.reading.files(), **job.scoring.model_dump()}
-    for location in filter(None, [None if source else job.input, *files.values()]):
-        refuse_credentials(location)
-    files = {name: location and absolute(location) for name, location in files.items()}
+    job = _located(job, has_input=source is None)
+    location = None if source else job.input
+    source = source or open_source(job.input, job.reading)
+    method, known, library = job.method, None, None
+    is_area = method.abundances == "area"
+    if job.goal == "apply":
+        spectra, source = given_spectra(spectra or job.spectra, source, job.reading, scale_matters=is_area)
+    elif method.known:
+        known, source = given_spectra(method.known, source, job.reading, scale_matters=is_area)
+    if method.library:
+        library = naming_library(method.library, source, job.reading)
+    request = Request(
+        Identity(source, location, job.reading, is_quick=_is_quick(source)),
+        job.input,
+        job.output,
+        Mapping(**method.model_dump(include=set(Mapping.model_fields))) if spectra else method,
+        spectra,
+        {name: given.key for name, given in (("known", known), ("library", library)) if given},
+        overwrite=job.overwrite,
+        replaces=job.goal != "preprocess",
+    )
+    return Checked(job, source, spectra, known, library, request)
+
+
+def _located(job: Job, *, has_input: bool) -> Job:
+    """The job with absolute locations, which hold no credentials and do not lie in one another."""
+
+    def located(location: str | None) -> str | None:
+        refuse_credentials(location or "")
+        return location and absolute(location)
+
+    def with_files(options: Any, *names: str) -> Any:
+        return options.model_copy(update={name: located(getattr(options, name)) for name in names})
+
     job = replace(
         job,
-        input=job.input if source else job.input and absolute(job.input),
+        input=(located(job.input) or "") if has_input else job.input,
         output=store_location(job.output),
-        reading=job.reading.model_copy(update={name: files.pop(name) for name in job.reading.files()}),
-        scoring=Scoring(**files),
+        method=with_files(job.method, *SPECTRA_FILES),
+        reading=with_files(job.reading, *job.reading.files()),
+        scoring=with_files(job.scoring, *Scoring.model_fields),
         spectra=job.spectra and store_location(job.spectra),
     )
-    if job.output in (job.input, job.spectra) or any(
-        job.output.startswith(f"{read}/") for read in (job.input, job.spectra) if read
-    ):
+    if any(f"{job.output}/".startswith(f"{read}/") for read in (job.input, job.spectra) if read):
         raise InputError(f"The output {job.output} would lie in what is being read. Choose another.")
     if job.input.startswith(f"{job.output}/"):
         raise InputError(
             f"The input lies in the output {job.output}, which a run may rewrite. Choose another."
         )
-    spectra = stored_spectra(job.spectra) if job.spectra else None
-    location = None if source else job.input
-    source = source or open_source(job.input, job.reading)
-    source = spectra.align(source) if spectra else source
-    request = Request(
-        Identity(source, location, job.reading, is_quick=_is_quick(source)),
-        job.input,
-        job.output,
-        None if spectra else job.method,
-        spectra,
-        overwrite=job.overwrite,
-        replaces=job.goal != "preprocess",
-    )
-    return Checked(job, source, spectra, request)
+    return job
 
 
 def _is_quick(source: Source) -> bool:
@@ -114,9 +134,9 @@ def _is_quick(source: Source) -> bool:
     return not is_fetched and math.prod(source.shape) <= SURVEY_FIRST
 
 
-def check(job: Job, source: Source | None = None) -> Checked:
+def check(job: Job, source: Source | None = None, spectra: Any = None) -> Checked:
     """Refuse, with an `InputError`, all that can be seen to be wrong without a cluster."""
-    checked = identify(job, source)
+    checked = identify(job, source, spectra)
     job, source = checked.job, checked.source
     if job.goal == "preprocess" and job.method.algorithm != "pre-nmf":
         raise InputError(f"--algorithm {job.method.algorithm} has no preprocessing. Use `nmfprep run`.")
@@ -136,8 +156,8 @@ def check(job: Job, source: Source | None = None) -> Checked:
 
 def check_cleaned(checked: Checked, cleaning: Cleaning, task_memory: int | None) -> None:
     """The checks that need to know which pixels and bands are used."""
-    if checked.spectra:
-        check_bands(checked.spectra, cleaning, checked.source.name)
+    for given in filter(None, (checked.spectra, checked.known)):
+        given.check_bands(cleaning.bands, checked.source.name)
     _check_shape(checked, (cleaning.valid_pixels, len(cleaning.bands)), task_memory)
     if isinstance(subset := checked.job.method.subset, list) and (lost := set(subset) - set(cleaning.bands)):
         raise InputError(
@@ -146,11 +166,18 @@ def check_cleaned(checked: Checked, cleaning: Cleaning, task_memory: int | None)
 
 
 def _check_shape(checked: Checked, shape: tuple[int, int], task_memory: int | None) -> None:
+    method, known = checked.job.method, len(checked.known.endmembers) if checked.known else 0
     if checked.spectra:
+        check_library_size(len(checked.spectra.endmembers), method.max_per_pixel)
         return
-    method = checked.job.method
-    if method.rank != "auto":
-        check_rank(method.rank, shape)
+    rank = max(known, 1) if method.rank == "auto" else method.rank
+    if rank < known:
+        raise InputError(f"--rank {rank} counts the known spectra too, and there are {known} of them.")
+    check_rank(rank, shape)
+    if method.max_per_pixel:
+        check_library_size(
+            max(rank, method.max_per_pixel + 1) if method.rank == "auto" else rank, method.max_per_pixel
+        )
     k = min(subset_size(method, checked.source.shape[2]), shape[1]) if needs_gram(method) else 0
     check_fit(shape, k, machine_memory(), "this machine")
     if task_memory is not None:

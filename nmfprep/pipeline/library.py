@@ -25,17 +25,22 @@ class Library:
 
 
 def load_library(
-    location: str, scene: Scene, shape: tuple[int, int, int], used: Sequence[int], empty: Sequence[int] = ()
+    given: str | Spectra,
+    scene: Scene,
+    shape: tuple[int, int, int],
+    used: Sequence[int],
+    empty: Sequence[int] = (),
 ) -> Library:
-    """The spectra in a file, on the bands ``used`` of an input of ``shape``.
+    """The spectra in a file or an array, on the bands ``used`` of an input of ``shape``.
 
     They are resampled if both have wavelengths. Otherwise the file needs all the input's bands, or those
     in use, with or without those that were found ``empty``.
     """
-    name = base_name(location)
+    name = base_name(given) if isinstance(given, str) else "the array of spectra"
     band_sets = [list(range(shape[2])), sorted([*used, *empty]), list(used)]
     lines, samples = scene.cut_from[2:] if scene.cut_from else shape[:2]
-    spectra = read_spectra(absolute(location), {len(bands) for bands in band_sets}, lines * samples)
+    counts = {len(bands) for bands in band_sets}
+    spectra = read_spectra(absolute(given), counts, lines * samples) if isinstance(given, str) else given
     values, notes = _on_bands(spectra, name, scene, band_sets)
     covered = int(np.isfinite(values).any(axis=0).sum())
     if covered < max(2, LEAST_COVER * len(used)):

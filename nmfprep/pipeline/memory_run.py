@@ -32,11 +32,12 @@ class MemoryRun(Run):
         method: Method,
         *,
         bands: Sequence[int] | None = None,
+        width: int | None = None,
         allow_negative: bool = False,
     ) -> None:
         super().__init__(method, matrix.executor)
         self._input, self._bands = matrix, bands or range(matrix.shape[1])
-        self.allow_negative = allow_negative
+        self._width, self.allow_negative = width, allow_negative
         self._kept: dict[str, MemoryGroup] = {}
 
     @property
@@ -48,8 +49,8 @@ class MemoryRun(Run):
         return self._bands
 
     @property
-    def width(self) -> None:
-        return None
+    def width(self) -> int | None:
+        return self._width
 
     def _finished(self, stage: Stage, key: str) -> MemoryGroup | None:
         return self._kept.get(f"{stage.name}-{key}")

@@ -11,15 +11,17 @@ import numpy as np
 
 from nmfprep.core.errors import DamageError, InputError
 from nmfprep.formats.locations.urls import is_remote
-from nmfprep.options.method import Method
+from nmfprep.options.method import Mapping, Method
 from nmfprep.options.reading import FILE_OPTIONS, Reading
 from nmfprep.pipeline.identity import A_FILE, HERE, Identity, Workers, traits_of
 from nmfprep.pipeline.run import digest
-from nmfprep.pipeline.spectra import StoredSpectra
+from nmfprep.pipeline.spectra import GivenSpectra
 from nmfprep.pipeline.stage_arrays import Record
 from nmfprep.store import first_release
 from nmfprep.store.group import Group
 from nmfprep.store.manifest import RESULT, Manifest
+
+SPECTRA_FILES = ("known", "library")
 
 
 @dataclass(frozen=True)
@@ -27,14 +29,15 @@ class Request:
     identity: Identity
     input: str
     output: str
-    method: Method | None  # None where the spectra are given
-    spectra: StoredSpectra | None
+    method: Mapping  # a whole `Method`, unless the spectra are given
+    spectra: GivenSpectra | None
+    spectra_files: dict[str, str]  # for each option that names a file of spectra, a digest of those
     overwrite: bool
     replaces: bool  # False if it only adds stages, and leaves a result alone
 
     def settings(self, *, exclude_defaults: bool = False) -> Record:
         settings: Record = {}
-        for options in filter(None, [self.method, self.identity.reading]):
+        for options in (self.method, self.identity.reading):
             settings |= options.model_dump(mode="json", exclude_defaults=exclude_defaults)
         return settings
 
@@ -42,11 +45,12 @@ class Request:
         """Its part of the manifest, given the record of the input's copy."""
         given, spectra = self.settings(exclude_defaults=True), self.spectra and self.spectra.key
         return {
-            "request": digest(ingest["fingerprint"], _comparable(given), spectra),
+            "request": digest(ingest["fingerprint"], _comparable(given, self.spectra_files), spectra),
             "input": {"location": self.input, "fingerprint": ingest["fingerprint"], **ingest["content"]},
             "settings": self.settings(),
             "given": sorted(given),
             "spectra_key": spectra,
+            "spectra_files": self.spectra_files,
         }
 
     def is_met_by(self, held: Manifest | None) -> bool:
@@ -92,7 +96,10 @@ class Request:
     def _changes(self, held: Manifest) -> Record:
         """The earlier value of each option that the user has changed. An option that was left at its default
         both times has not been, and one that did not exist then was at its default."""
-        old, new = _comparable(held["settings"]), _comparable(self.settings())
+        old, new = (
+            _comparable(held["settings"], held.get("spectra_files", {})),
+            _comparable(self.settings(), self.spectra_files),
+        )
         given_then = held.get("given")
         if given_then is None:
             given_then = [name for name, value in old.items() if value != first_release.DEFAULTS.get(name)]
@@ -152,5 +159,7 @@ class Request:
         return all(self.identity.traits.get(name) == value for name, value in traits.items())
 
 
-def _comparable(settings: Record) -> dict[str, Any]:
-    return {name: value and A_FILE if name in FILE_OPTIONS else value for name, value in settings.items()}
+def _comparable(settings: Record, spectra_files: dict[str, str]) -> dict[str, Any]:
+    """It is a file's content that counts, and not its path. That of a file for reading is in the input's."""
+    files = {name: A_FILE for name in FILE_OPTIONS if settings.get(name)}
+    return {**settings, **files, **spectra_files}

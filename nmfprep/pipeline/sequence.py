@@ -7,6 +7,7 @@ from nmfprep.options.method import Method
 from nmfprep.pipeline.run import Stage
 from nmfprep.pipeline.stages import nmf_stages, pre_nmf_stages, sparse_nmf_stages, sparse_spectra_stages
 from nmfprep.pipeline.stages.gram_stage import GRAM, NORMS, needs_gram
+from nmfprep.pipeline.stages.known_stages import with_known
 from nmfprep.pipeline.stages.outlier_stage import OUTLIERS
 from nmfprep.pipeline.stages.rank_stage import RANK
 from nmfprep.pipeline.stages.refine_stage import REFINE
@@ -30,4 +31,9 @@ def method_stages(method: Method, until: Literal["preprocess", "postprocess", "r
         stages += [*sparse_spectra_stages.stages(method), sparse_spectra_stages.REFINE]
     else:
         stages += [*ALGORITHMS[method.algorithm](method), REFINE]
+    if method.known:
+        on_a_sample = method.model_copy(
+            update={"known": None, "outliers": "keep", "rank": 1}
+        )  # any fixed rank
+        stages = [with_known(stage, method_stages(on_a_sample, "refine")) for stage in stages]
     return stages[: [stage.name for stage in stages].index(until) + 1]

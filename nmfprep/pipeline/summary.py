@@ -4,6 +4,7 @@ from typing import Any
 
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import ranges_text
+from nmfprep.pipeline.material_names import names_of
 from nmfprep.pipeline.reference_scores import score
 from nmfprep.pipeline.stored_run import StoredRun
 from nmfprep.store.manifest import RESULT
@@ -29,6 +30,12 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         for k in of(RESULT, "empty_materials") or ()
     ]
     notes = [*ingested.scene.notes, *cleaning.notes]
+    for given in filter(None, (run.checked.spectra, run.checked.known, run.checked.library)):
+        notes += given.notes
+    if run.checked.spectra and of(RESULT, "rank") > len(run.bands) and not job.method.max_per_pixel:
+        warnings.append(
+            "There are more spectra than bands, so many mixtures fit equally well. Give --max-per-pixel."
+        )
     if noisy := [run.bands[k] for k in of("gram", "noisy_columns") or ()]:
         notes.append(
             f"These bands hold only noise: {ranges_text(noisy)}. They took no part, and the spectra are drawn "
@@ -74,12 +81,21 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         **{key: of("postprocess", key) for key in ("error_plain", "error_inverse")},
         **{key: of(RESULT, key) for key in ("unmixing_error", "mean_abundances")},
         **{key: of("refine", key) for key in ("refined", "endmembers_from")},
+        **{key: of(RESULT, key) for key in ("abundance_kind", "max_per_pixel", "areas_m2")},
+        **_names(run),
+        "known_materials": of("refine", "known"),
         "reference": reference,
         "notes": notes,
         "warnings": warnings,
         "passes": run.passes,
         "stages": [report._asdict() for report in run.reports.values()],
     }
+
+
+def _names(run: StoredRun) -> dict[str, Any]:
+    if RESULT not in run.groups:
+        return {"material_names": None, "library": None}
+    return names_of(run, run.groups[RESULT].read("endmembers"))
 
 
 def _advice(run: StoredRun) -> list[str]:

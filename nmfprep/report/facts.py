@@ -2,6 +2,8 @@
 
 from typing import Any
 
+MOST_LISTED = 20  # materials
+
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.3g}%"
@@ -26,6 +28,7 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return [
         *rows,
         *method_rows(s),
+        *_material_rows(s),
         *(_reference_rows(s["reference"]) if s["reference"] else ()),
         *(("Note", note) for note in s["notes"]),
         *(("Warning", warning) for warning in s["warnings"]),
@@ -60,11 +63,37 @@ def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         inverse = "" if s["error_inverse"] is None else f", inverse {percent(s['error_inverse'])}"
         rows.append(("Error of U V", f"{percent(s['error'])} (plain {percent(s['error_plain'])}{inverse})"))
     if s["unmixing_error"] is not None:
-        origin = {None: "from the stored run", True: "refined from the purest pixels", False: "not refined"}
-        rows.append(
-            ("Endmembers", f"{origin[s['refined']]}; they leave an error of {percent(s['unmixing_error'])}")
-        )
+        rows.append(("Endmembers", f"{_origin(s)}; they leave an error of {percent(s['unmixing_error'])}"))
+        kind = "shares of the area" if s.get("abundance_kind") == "area" else "shares of the signal"
+        few = f", at most {s['max_per_pixel']} in a pixel" if s.get("max_per_pixel") else ""
+        rows.append(("Abundances", kind + few))
     return rows
+
+
+def _origin(summary: dict[str, Any]) -> str:
+    if summary["refined"] is None:
+        return "as given"
+    return "refined from the purest pixels" if summary["refined"] else "not refined"
+
+
+def _material_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """The largest materials, if there is more to say of them than their shares."""
+    shares, names, areas, library = (
+        summary.get(key) for key in ("mean_abundances", "material_names", "areas_m2", "library")
+    )
+    if not shares or not (names or areas or library):
+        return []
+    used = sorted((k for k, share in enumerate(shares) if share), key=lambda k: -shares[k])
+    rows = []
+    for k in sorted(used[:MOST_LISTED]):
+        parts = [names and names[k], percent(shares[k]), areas and f"{areas[k]:,.1f} m²"]
+        if library and not (names and names[k]):
+            nearest = library["materials"][k]["nearest"]
+            parts.append(
+                "nearest: " + "; ".join(f"{entry['name']} ({entry['angle']:.3f} rad)" for entry in nearest)
+            )
+        rows.append((f"Material {k}", ", ".join(filter(None, parts))))
+    return rows + ([("", f"and {len(used) - MOST_LISTED} smaller ones")] if len(used) > MOST_LISTED else [])
 
 
 def _reference_rows(reference: dict[str, Any]) -> list[tuple[str, str]]:

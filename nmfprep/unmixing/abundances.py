@@ -1,26 +1,53 @@
-"""The abundance convention.
+"""The two kinds of abundance.
 
-A pixel is fitted as a nonnegative mixture of the endmembers, each scaled to peak 1. The weights' sum is its
-brightness, and the weights over that sum are its abundances. So slope and shade change only the brightness,
-and no endmember's arbitrary scale reaches the maps.
+*Shares of the signal.* A pixel is fitted as a nonnegative mixture of the endmembers, each scaled to peak 1. The
+weights' sum is its brightness, and the weights over that sum are its abundances. So slope and shade change only
+the brightness, and no endmember's arbitrary scale reaches the maps.
+
+*Shares of the area.* The endmembers keep their own brightness, and the weights must sum to one.
 """
 
 import numpy as np
 
 from nmfprep.core.blocks import Floats
 from nmfprep.core.columns import reciprocal
-from nmfprep.factorization.left_factor import LeftFactor
+from nmfprep.factorization.nnls import nnls
 from nmfprep.factorization.postprocess import misfit
+from nmfprep.unmixing.areas import area_weights
+from nmfprep.unmixing.few_per_pixel import best_few
 
 
 def peak_one(spectra: Floats) -> Floats:
     return spectra * reciprocal(spectra.max(axis=1, keepdims=True))
 
 
-def unmix(pixels: Floats, endmembers: Floats) -> tuple[Floats, Floats, Floats]:
+def unmix(
+    pixels: Floats, endmembers: Floats, kind: str = "signal", max_per_pixel: int | None = None
+) -> tuple[Floats, Floats, Floats]:
     """Abundances (h, r), NaN where a pixel has no signal; brightness (h,); and squared residual (h,)."""
-    shapes = peak_one(endmembers)
-    weights = LeftFactor.of(shapes)(pixels)
-    brightness = weights.sum(axis=1)
-    abundances = weights / np.where(brightness > 0, brightness, np.nan)[:, None]
-    return abundances, brightness, misfit(pixels, weights, shapes)
+    is_area = kind == "area"
+    spectra = endmembers if is_area else peak_one(endmembers)
+    # Of spectra that repeat each other, the first gets all the weight.
+    distinct = np.sort(np.unique(spectra, axis=0, return_index=True)[1])
+    gram, products = spectra[distinct] @ spectra[distinct].T, pixels @ spectra[distinct].T
+    if max_per_pixel is not None and max_per_pixel < len(distinct):
+        found = best_few(gram, products, max_per_pixel, sum_to_one=is_area)
+    else:
+        found = area_weights(gram, products) if is_area else nnls(gram, products)
+    weights = found
+    if len(distinct) < len(spectra):
+        weights = np.zeros((len(pixels), len(spectra)))
+        weights[:, distinct] = found
+    if is_area:
+        unlit = np.flatnonzero(~products.any(axis=1))
+        weights[unlit[~pixels[unlit].any(axis=1)]] = 0.0
+    total = weights.sum(axis=1)
+    abundances = weights / np.where(total > 0, total, np.nan)[:, None]
+    return abundances, weights @ spectra.max(axis=1), misfit(pixels, weights, spectra)
+
+
+def mixture(abundances: Floats, brightness: Floats, endmembers: Floats, kind: str) -> tuple[Floats, Floats]:
+    """The weights (h, r) and the spectra (r, n) whose product is the fit that `unmix` found."""
+    if kind == "area":
+        return np.nan_to_num(abundances), endmembers
+    return np.nan_to_num(abundances) * brightness[:, None], peak_one(endmembers)

@@ -62,8 +62,7 @@ def test_what_does_not_match_is_refused(known, tmp_path, out):
     values = scene(11, 17, seed=1)
     gap = values.astype("f4")
     gap[..., 9] = np.nan
-    good, matrix = envi(tmp_path / "good.img", values), save(tmp_path / "matrix.npy", values.reshape(-1, 24))
-    assert run(matrix, tmp_path / "matrix.zarr").status == 0
+    good = envi(tmp_path / "good.img", values)
     assert run(good, tmp_path / "early.zarr", goal="preprocess").status == 0
     for spectra, source, message in [
         (
@@ -73,8 +72,6 @@ def test_what_does_not_match_is_refused(known, tmp_path, out):
         ),
         (known, envi(tmp_path / "shifted.img", values, CENTRES + 10), "band 0 is at 410, not 400 nm"),
         (known, envi(tmp_path / "gap.img", gap), "the spectra use 9, which are bad, empty"),
-        (known, matrix, "is a matrix"),
-        (tmp_path / "matrix.zarr", good, "no endmembers"),
         (tmp_path / "early.zarr", good, "no finished result"),
         (tmp_path / "absent.zarr", good, "no store"),
     ]:

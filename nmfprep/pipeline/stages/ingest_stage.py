@@ -3,7 +3,7 @@
 import math
 
 from nmfprep.pipeline.job import check_cleaned
-from nmfprep.pipeline.plan import check_block
+from nmfprep.pipeline.plan import BLOCK_BYTES, BLOCK_COPIES, check_block
 from nmfprep.pipeline.run import Stage
 from nmfprep.pipeline.stage_arrays import Record
 from nmfprep.pipeline.stored_run import StoredRun
@@ -11,13 +11,24 @@ from nmfprep.store.group import Group
 
 
 def _ingest(run: StoredRun, group: Group) -> Record:
-    return run.checked.request.identity.copy_into(group, run.workers)
+    workers, bands = run.workers, run.checked.source.shape[2]
+    if (widest := _widest(run)) > bands:  # Blocks are cut so that their maps fit, too.
+        workers = workers._replace(
+            task_memory=min(workers.task_memory, BLOCK_COPIES * BLOCK_BYTES) * bands // widest
+        )
+    return run.checked.request.identity.copy_into(group, workers)
+
+
+def _widest(run: StoredRun) -> int:
+    """The most values that a pixel has: its bands, or its abundances of a large library."""
+    spectra = run.checked.spectra
+    return max(run.checked.source.shape[2], len(spectra.endmembers) if spectra else 0)
 
 
 def _check_ingested(run: StoredRun) -> None:
     """A stored input may have been cut for larger workers, and a large one was not surveyed beforehand."""
     ingested, memory = run.ingested, run.resources.task_memory
-    check_block(math.prod(ingested.block_shape), ingested.shape[2], memory)
+    check_block(math.prod(ingested.block_shape), _widest(run), memory)
     check_cleaned(run.checked, ingested.cleaning, memory)
 
 
