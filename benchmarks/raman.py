@@ -9,7 +9,7 @@ def raman_map(seed: int = 0, side: int = 60, bands: int = 600) -> tuple[Floats, 
     """The (side, side, bands) cube, and its four spectra of seven peaks each."""
     rng = np.random.default_rng(seed)
     heights, centres, widths = (
-        rng.uniform(*span, (4, 7, 1)) for span in ((0.2, 1), (20, bands - 20), (2, 6))
+        rng.uniform(low, high, (4, 7, 1)) for low, high in ((0.2, 1), (20, bands - 20), (2, 6))
     )
     spectra = (heights * np.exp(-(((np.arange(bands) - centres) / widths) ** 2))).sum(axis=1)
     cube = rng.dirichlet([6.0] * 4, (side, side)) @ spectra

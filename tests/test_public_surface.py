@@ -113,7 +113,7 @@ def test_flow_parameters():
 @pytest.mark.parametrize(
     ("code", "unloaded"),
     [
-        ("import nmfprep.cli.main as cli; cli.build_parser()", "numpy prefect dask"),
+        ("import nmfprep.cli.main, nmfprep.cli.parser as cli; cli.build_parser()", "numpy prefect dask"),
         ("import nmfprep; nmfprep.pre_nmf([[1, 2], [2, 1], [1, 1]], 1)", "prefect dask distributed zarr"),
     ],
 )

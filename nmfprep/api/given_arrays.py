@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
 from nmfprep.formats.references import Spectra
 from nmfprep.pipeline.run_spectra import RunSpectra, spectra_of_result
@@ -13,7 +14,8 @@ def spectra_of(given: Any) -> RunSpectra | Spectra:
     """From a result, a DataArray, a DataFrame or an array."""
     if hasattr(given, "data_vars"):
         return spectra_of_result(given, "the result")
-    names, wavelengths, units = (), None, None
+    names: Any = ()
+    wavelengths = units = None
     if hasattr(given, "dims"):
         given = given.transpose("material", ...) if "material" in given.dims else given
         labels = given.coords.get("material_name", given.coords.get(given.dims[0]))
@@ -28,7 +30,7 @@ def spectra_of(given: Any) -> RunSpectra | Spectra:
         if given.columns.dtype.kind in "iuf" and given.columns.tolist() != list(range(given.shape[1])):
             wavelengths = given.columns.to_numpy(float)
     try:
-        values = np.atleast_2d(np.ma.filled(np.ma.asarray(given, float), np.nan))
+        values: Floats = np.atleast_2d(np.ma.filled(np.ma.asarray(given, float), np.nan))
     except (TypeError, ValueError):
         raise InputError(
             "The spectra should be a run, a result, a file, or a (material, band) array."

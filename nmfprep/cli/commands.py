@@ -2,6 +2,8 @@
 
 import re
 from argparse import Namespace
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +17,17 @@ from nmfprep.options.scoring import Scoring
 
 
 def run(arguments: Namespace) -> None:
-    from nmfprep.cli.running import carry_out
-    from nmfprep.pipeline.job import Job
+    from nmfprep.orchestration.server import head_start
 
-    job = Job(
-        arguments.input,
-        arguments.output,
-        arguments.command,
-        from_flags(Method, arguments),
-        from_flags(Reading, arguments),
-        from_flags(Compute, arguments),
-        from_flags(Scoring, arguments),
-        arguments.overwrite,
-        getattr(arguments, "spectra", None),
-    )
-    summary = carry_out(job, use_prefect=not arguments.no_prefect)
+    groups: list[Any] = [from_flags(group, arguments) for group in (Method, Reading, Compute, Scoring)]
+    # Prefect's server takes longer to start than all else, so it starts before the numerics are imported.
+    with nullcontext() if arguments.no_prefect else head_start() as server:
+        from nmfprep.cli.running import carry_out
+        from nmfprep.pipeline.job import Job
+
+        job = Job(arguments.input, arguments.output, arguments.command, *groups)
+        job = replace(job, overwrite=arguments.overwrite, spectra=getattr(arguments, "spectra", None))
+        summary = carry_out(job, use_prefect=not arguments.no_prefect, server=server)
     (print_json if arguments.json else print_summary)(summary)
 
 

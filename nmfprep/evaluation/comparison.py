@@ -47,10 +47,10 @@ def measure_outcome(
     errors, sparsities, polished = [], [], []
     for left_factor in starts:
         U = left_factor(sample)
-        Ut, V, error = polish_sample(sample, U, refit(U.T @ U, U.T @ sample), search)
-        errors.append(error)
-        sparsities.append(float(np.mean(Ut == 0)))
-        polished.append(LeftFactor.of(V, support=left_factor))
+        fit = polish_sample(sample, U, refit(U.T @ U, U.T @ sample), search)
+        errors.append(fit.error)
+        sparsities.append(float(np.mean(fit.Ut == 0)))
+        polished.append(LeftFactor.of(fit.V, support=left_factor))
     return Outcome(
         method,
         model.error_plain,

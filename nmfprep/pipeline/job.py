@@ -21,7 +21,6 @@ from nmfprep.pipeline.identity import Identity
 from nmfprep.pipeline.plan import plan_blocks
 from nmfprep.pipeline.reference_scores import check_scoring
 from nmfprep.pipeline.request import SPECTRA_FILES, Request
-from nmfprep.pipeline.run import digest as digest
 from nmfprep.pipeline.spectra import GivenSpectra, given_spectra, naming_library
 from nmfprep.pipeline.stages.gram_stage import needs_gram
 from nmfprep.preprocessing.subset import subset_size

@@ -60,10 +60,11 @@ class EpsilonChoice:
     limit: float | None
     curve: list[Trial]
     warnings: list[str]
+    near: Block | None = None  # the extreme rows that were met, which save the preprocessing a pass
 
     def to_json(self) -> dict[str, Any]:
         curve = [trial._asdict() for trial in self.curve]
-        return {**vars(self), "epsilon": self.preference[0], "curve": curve}
+        return {**vars(self), "epsilon": self.preference[0], "curve": curve, "near": self.near is not None}
 
 
 class _Trials:
@@ -124,14 +125,15 @@ def search_epsilon(
 ) -> EpsilonChoice:
     """Search on the row sample. If that is not the whole matrix, search once more with its extreme rows added."""
     choice = _search(_Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor), largest)
-    if columns.sample_is_whole:
+    if columns.sample_is_whole or largest < FIRST:
         return choice
     # A few extreme rows decide how much an ε lets be subtracted, and a sample lacks most of them.
     log.info("epsilon: finding the extreme rows")
-    start = rounds.begin(columns)
-    pool = rounds.solve_columns(matrix, columns, gram, start, choice.preference[0], method).pool
-    extremes = pool.values[~np.isin(pool.rows, columns.sample_rows)]
-    return _search(_Trials(columns, extremes, gram, rank, method, matrix.executor), largest)
+    near = rounds.extreme_rows(matrix, columns, gram, choice.preference[0], method)
+    extremes = near.values[~np.isin(near.rows, columns.sample_rows)]
+    return replace(
+        _search(_Trials(columns, extremes, gram, rank, method, matrix.executor), largest), near=near
+    )
 
 
 def _search(trials: _Trials, largest: float) -> EpsilonChoice:
@@ -141,7 +143,9 @@ def _search(trials: _Trials, largest: float) -> EpsilonChoice:
         return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero], [])
     largest = min(float(f"{largest:.2g}"), LAST)
     if largest < FIRST:
-        return EpsilonChoice([0.0], "ε = 0, as the noise stays clear of zero.", baseline, None, [zero], [])
+        return EpsilonChoice(
+            [0.0], "ε = 0, as a larger one would only make room for noise.", baseline, None, [zero], []
+        )
     variation = strongest_unexplained(trials.rows, trials.rank) / trials.energy
     limit = math.sqrt((1 + ERROR_SHARE) * zero.error**2 + VARIATION_SHARE * variation)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.core.blocks import Block, Flags, Floats, Indices
+from nmfprep.core.blocks import Block, Flags, Floats, Indices, join
 from nmfprep.core.columns import reciprocal
 
 GLIMPSE_ROWS, GLIMPSE_ENTRIES = 8192, 2**22  # the most that the screen is learnt from
@@ -56,7 +56,7 @@ class Rare(NamedTuple):
     kinds: Indices
 
     def merge(self, other: "Rare") -> "Rare":
-        block = Block(*map(np.concatenate, zip(self.block, other.block, strict=True)))
+        block = join(self.block, other.block)
         return Rare(
             block, np.append(self.oddness, other.oddness), np.append(self.kinds, other.kinds)
         ).thinned()
@@ -159,7 +159,7 @@ def learn_screen(rows: Floats) -> Screen | None:
     basis, variances = _directions(ordinary, len(good))
     # Faint dirt passes for ordinary, and would hide all dirt of its kind behind a direction of its own.
     common = ((ordinary @ basis) ** 2 < variances[:-1] / LEAST_SUPPORT).all(axis=1)
-    if FEWEST <= common.sum() < len(common):
+    if FEWEST <= common.sum() < len(ordinary):
         ordinary = ordinary[common]
         basis, variances = _directions(ordinary, len(good))
     jumps, slopes = np.full(n, np.inf), np.zeros(n)

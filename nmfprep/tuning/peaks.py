@@ -5,11 +5,12 @@ import numpy as np
 from nmfprep.core.blocks import Floats
 from nmfprep.core.columns import reciprocal
 from nmfprep.tuning.epsilon import noise_level
-from nmfprep.tuning.outliers import FEWEST, is_smooth
+from nmfprep.tuning.outliers import FEWEST, MOST, is_smooth
 
 # Of the mean spectrum, scaled to peak 1. Either it is mostly low, with peaks that are narrower than this share
 # of the bands, or it falls almost to zero at both of its ends.
 MOSTLY_LOW, NARROW, ALMOST_ZERO = 0.3, 0.025, 0.06
+QUIET = 1.25  # times the noise: a band that varies less holds nothing else
 FLOOR_SHARE = 0.01  # of the values lie below the data's floor
 
 
@@ -32,3 +33,10 @@ def largest_epsilon(rows: Floats) -> float:
     """
     room = noise_level(rows) - np.quantile(rows, FLOOR_SHARE)
     return max(0.0, float(room / np.median(rows.max(axis=1))))
+
+
+def is_mostly_baseline(rows: Floats) -> bool:
+    """Whether many bands vary no more than the noise. With ε > 0 their QPs fit that noise with hundreds of other
+    bands, which takes minutes and finds no material."""
+    deviations = rows.std(axis=0)[rows.any(axis=0)]
+    return bool(np.mean(deviations < QUIET * noise_level(rows)) > MOST)

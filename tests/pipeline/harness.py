@@ -84,7 +84,7 @@ def load(store):
 
 def assert_same(store, expected):
     """The store holds the ``expected`` dataset, to round-off."""
-    result = load(store)
+    result = load(store).drop_vars(["glt_x", "glt_y"], errors="ignore")  # EMIT's table for its map grid
     assert set(result.data_vars) == set(expected.data_vars)
     for name, values in expected.data_vars.items():
         scale = np.nan_to_num(values).max()

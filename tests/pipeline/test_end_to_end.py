@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
+import zarr
 
 from nmfprep.pipeline import plan
 from tests.formats import scenes
@@ -26,8 +27,8 @@ def test_a_run_agrees_with_memory_whatever_the_blocks(cube, out, monkeypatch, bl
     monkeypatch.setattr(plan, "BLOCK_BYTES", block_bytes)
     lines = 260 if block_bytes > 10**5 else 20  # Blocks shorter than a line are slow to go through.
     summary = run(cube, out, "--window", f"0:{lines}", *(["--subset", subset] if subset else [])).summary
-    chunks = list(out.glob("stages/ingest-*/data/c/*/*/*"))
-    assert len(chunks) >= 8 * 24 * 130 * lines / block_bytes
+    (data,) = out.glob("stages/ingest-*/data")
+    assert zarr.open_array(data).nchunks >= 8 * 24 * 130 * lines / block_bytes
     assert_agrees_with_memory(out, summary, np.load(cube)[:lines], subset=subset)
 
 

@@ -18,7 +18,7 @@ CENTRES = 400.0 + 20 * np.arange(30)
 NAMES = ["=water, deep", "<b>sand</b>", "grün"]
 
 
-def curves(wavelengths, peaks=(450, 700, 950), heights=(0.1, 0.7, 0.4)):
+def curves(wavelengths, peaks=(450, 700, 950), heights=(0.4, 0.7, 0.5)):
     shapes = 0.1 + np.exp(-(((wavelengths - np.array(peaks)[:, None]) / 150) ** 2))
     return shapes * np.array(heights)[:, None]
 

@@ -4,6 +4,7 @@ import logging
 from functools import partial
 from typing import Any
 
+from nmfprep.core.blocks import Block
 from nmfprep.factorization.postprocess import postprocess
 from nmfprep.options.method import Method
 from nmfprep.pipeline import stage_arrays
@@ -12,7 +13,8 @@ from nmfprep.pipeline.stage_arrays import Record, StageGroup
 from nmfprep.pipeline.stages.nmf_stages import search, search_settings
 from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.solution import Solution, conclude
-from nmfprep.tuning.epsilon import search_epsilon
+from nmfprep.tuning.epsilon import LAST, TRIAL_ROWS, search_epsilon
+from nmfprep.tuning.peaks import is_mostly_baseline
 
 log = logging.getLogger("nmfprep")
 
@@ -28,7 +30,20 @@ def _epsilons(run: Run) -> list[float]:
 
 
 def _search_epsilon(run: Run, group: StageGroup) -> Record:
-    return search_epsilon(run.matrix, run.columns, run.gram, run.rank, run.method).to_json()
+    largest = 0.0 if is_mostly_baseline(run.columns.thinned(TRIAL_ROWS)) else LAST
+    choice = search_epsilon(run.matrix, run.columns, run.gram, run.rank, run.method, largest)
+    if choice.near is not None:
+        group.put("near_rows", choice.near.rows)
+        group.put("near_values", choice.near.values)
+    return choice.to_json()
+
+
+def _near(run: Run) -> Block | None:
+    """The extreme rows that the search for ε has met."""
+    search = run.groups["epsilon"] if run.method.epsilon == "auto" else None
+    if search is None or not search.record.get("near"):
+        return None
+    return Block(search.read("near_rows"), search.read("near_values"))
 
 
 def _preprocess(run: Run, group: Any) -> Record:
@@ -45,7 +60,7 @@ def _preprocess(run: Run, group: Any) -> Record:
 
     for epsilon in epsilons[epsilons.index(reached) :]:
         state = rounds.solve_columns(
-            run.matrix, columns, gram, state, epsilon, run.method, partial(checkpoint, epsilon)
+            run.matrix, columns, gram, state, epsilon, run.method, partial(checkpoint, epsilon), _near(run)
         )
         solution = conclude(state, columns, gram, epsilon, run.method.alpha)
         if not solution.warnings or epsilon == epsilons[-1]:

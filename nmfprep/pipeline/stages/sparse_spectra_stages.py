@@ -40,7 +40,7 @@ def _pixels(run: Run) -> Block:
     sample = Block(run.columns.sample_rows, run.columns.sample)
     some = sample.where(sampled(sample.rows, max(PIXELS, 20 * run.rank) / run.columns.row_count))
     pixels = in_order(join(some, run.rare))
-    return pixels.where(pixels.values.any(axis=1))
+    return pixels.where(pixels.values.max(axis=1) > 0)
 
 
 def _turned(run: Run) -> MemoryRun:
@@ -57,9 +57,8 @@ def _turned(run: Run) -> MemoryRun:
 def _search_epsilon(run: Run, group: StageGroup) -> Record:
     turned = _turned(run)
     largest = largest_epsilon(_pixels(run).values)
-    return search_epsilon(
-        turned.matrix, turned.columns, turned.gram, run.rank, turned.method, largest
-    ).to_json()
+    choice = search_epsilon(turned.matrix, turned.columns, turned.gram, run.rank, turned.method, largest)
+    return choice.to_json()
 
 
 def _preprocess(run: Run, group: Any) -> Record:
