@@ -25,7 +25,7 @@ from distributed.protocol.pickle import dumps
 
 import nmfprep
 from nmfprep.core.blocks import T
-from nmfprep.core.errors import ClusterError
+from nmfprep.core.errors import ClusterError, WorkerKilledError
 from nmfprep.execution.roster import RESUME, Patience, Wait, paused, silent, workers_of
 from nmfprep.execution.worker import Ticket, run_task, unpack
 
@@ -65,7 +65,7 @@ class DaskExecutor:
             while tasks.waiting:
                 yield self._oldest_result(tasks)
         except KilledWorker as error:
-            raise ClusterError(
+            raise WorkerKilledError(
                 f"A task of '{label}' killed every worker that tried it, most likely by running out of "
                 f"memory. Give the workers more. {RESUME}"
             ) from error

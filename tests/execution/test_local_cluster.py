@@ -4,12 +4,15 @@ import os
 import subprocess
 import sys
 
+import dask
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from nmfprep.core.errors import ClusterError
+from nmfprep.core.errors import ClusterError, WorkerKilledError
 from nmfprep.execution import cluster
+from nmfprep.execution.resources import open_resources
 from nmfprep.execution.worker import one_blas_thread
+from nmfprep.options.compute import Compute
 from tests.pipeline.harness import PATIENCE
 
 UNGUARDED = """
@@ -61,6 +64,16 @@ def test_a_cluster_that_cannot_start_says_why(tmp_path, monkeypatch):
         cluster.local(1, 10**9, False),
     ):
         pass
+
+
+def test_a_task_that_kills_its_workers_has_an_error_of_its_own_and_the_cluster_recovers():
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        open_resources(Compute(workers=1), 0, lambda: None, dashboard=False) as resources,
+    ):
+        with pytest.raises(WorkerKilledError, match="A task of 'fatal' killed every worker"):
+            list(resources.executor.map(os._exit, [1], label="fatal"))
+        assert list(resources.executor.map(abs, [-1], label="harmless")) == [1]
 
 
 def test_runs_that_overlap_give_the_users_blas_threads_back():
