@@ -1,28 +1,19 @@
-"""Maps as PNG files with a palette, which keeps them small, and the colour of each material."""
+"""Maps as PNG files with a palette, which keeps them small."""
 
 import io
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import hsv_to_rgb, to_hex, to_rgba_array
+from matplotlib.colors import to_hex, to_rgba_array
 from numpy.typing import NDArray
 from PIL import Image
 
-from nmfprep.core.blocks import Floats
+from nmfprep.core.blocks import Flags, Floats
+from nmfprep.report.palette import FLAGGED, colour
 
 LEVELS = 127  # of a colour scale; the eye tells no more apart, and each further bit is noise to store
 SETTLED_PIXELS = 20_000  # a palette is refined until fewer pixels than this change their entry
 ABUNDANCE_SCALE, RESIDUAL_SCALE, BAND_SCALE = "viridis", "magma", "gray"
-_COLOURS = (
-    *("#8b6bc2", "#2f9e6e", "#e8a03d", "#cf4a4a", "#2a7ab9", "#c9b422"),
-    *("#38b6cf", "#dc7fb8", "#8a5a3c", "#6b7785", "#93c24a", "#2b3f8c"),
-)
-
-
-def colour(material: int) -> str:
-    if material < len(_COLOURS):
-        return _COLOURS[material]
-    return to_hex(tuple(hsv_to_rgb((material * 0.618 % 1, 0.6, 0.55 + 0.15 * (material % 3)))))
 
 
 def scale_stops(scale: str) -> list[str]:
@@ -35,24 +26,34 @@ def upper_end(values: Floats) -> float:
     return float(np.quantile(positive, 0.995)) if positive.size else 1.0
 
 
-def map_png(values: Floats, scale: str, top: float) -> bytes:
-    """``values`` (h, w) from 0 to ``top``. NaN is transparent."""
-    levels = np.rint((np.nan_to_num(values) / top).clip(0, 1) * (LEVELS - 1))
-    image = Image.fromarray(np.where(np.isnan(values), LEVELS, levels).astype(np.uint8))
-    image.putpalette(colormaps[scale](np.linspace(0, 1, LEVELS), bytes=True)[:, :3].tobytes() + bytes(3))
+def scale_colours(scale: str, count: int) -> bytes:
+    """Red, green and blue for each of ``count`` levels."""
+    return colormaps[scale](np.linspace(0, 1, count), bytes=True)[:, :3].tobytes()
+
+
+def map_png(values: Floats, scale: str, top: float, flagged: Flags | None = None) -> bytes:
+    """``values`` (h, w) from 0 to ``top``. NaN is transparent, and the ``flagged`` have a colour of their own."""
+    levels = np.where(np.isnan(values), LEVELS, np.rint((values / top).clip(0, 1) * (LEVELS - 1)))
+    if flagged is not None:
+        levels[flagged] = LEVELS + 1
+    image = Image.fromarray(levels.astype(np.uint8))
+    image.putpalette(scale_colours(scale, LEVELS) + bytes(3) + bytes.fromhex(FLAGGED[1:]))
     return _png(image, transparency=LEVELS)
 
 
-def blend_png(abundances: Floats) -> bytes:
+def blended(abundances: Floats) -> Floats:
     """All maps (h, w, r) in one: each pixel mixes the materials' colours, the leading ones most."""
-    emphasis = np.nan_to_num(abundances) ** 2
-    total = emphasis.sum(axis=2, keepdims=True)
+    emphasis = abundances**2
+    rest = (1 - abundances.sum(axis=2, keepdims=True)) ** 2  # what is not shown counts as black
     colours = to_rgba_array([colour(k) for k in range(abundances.shape[2])])[:, :3]
-    mixed: NDArray[np.uint8] = np.rint(255 * emphasis @ colours / np.where(total > 0, total, 1)).astype(
-        np.uint8
-    )
-    reduced = Image.fromarray(mixed).quantize(255, dither=Image.Dither.NONE)
-    image = Image.fromarray(np.where(total[..., 0] > 0, np.asarray(reduced), 255).astype(np.uint8))
+    return emphasis @ colours / (emphasis.sum(axis=2, keepdims=True) + rest)
+
+
+def colour_png(colours: Floats) -> bytes:
+    """``colours`` (h, w, 3) from 0 to 1. NaN is transparent."""
+    levels: NDArray[np.uint8] = np.rint(255 * np.nan_to_num(colours)).astype(np.uint8)
+    reduced = Image.fromarray(levels).quantize(255, dither=Image.Dither.NONE)
+    image = Image.fromarray(np.where(np.isnan(colours[..., 0]), 255, np.asarray(reduced)).astype(np.uint8))
     image.putpalette(bytes(reduced.getpalette() or ()).ljust(768, b"\0"))
     return _png(image, transparency=255)
 

@@ -1,88 +1,99 @@
-"""A result in one figure: the materials' maps above their spectra."""
+"""A result in one figure: the materials' maps above their spectra. `plot` and Prefect's picture both are this."""
 
 import io
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nmfprep.evaluation.reference import gaps_between
+from nmfprep.core.blocks import Floats
 from nmfprep.report import charts
-from nmfprep.report.images import ABUNDANCE_SCALE, colour
+from nmfprep.report.band_axis import BandAxis, shortened
+from nmfprep.report.images import ABUNDANCE_SCALE
+from nmfprep.report.materials import area_text
+from nmfprep.report.palette import colour
 
-MOST_SHOWN, PER_ROW = 12, 6
-LONGEST_SIDE, MOST_ROWS = 600, 5000  # a larger map, or a longer table, is thinned
+MOST_SHOWN, PER_ROW, PROFILES_PER_ROW = 12, 6, 3
+LONGEST_SIDE, MOST_ROWS = 600, 5000  # `plot` thins a larger map, or a longer table
 WIDTH, SPECTRA_HEIGHT = 9.0, 2.8  # inches
-LONGEST_NAME = 24
+LONGEST_NAME = 22
 
 
 class Overview(Figure):
     """A figure that a notebook shows, also before pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
+        return self.png(110)
+
+    def png(self, dpi: int) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=110)
+        with charts.styled():
+            self.savefig(buffer, format="png", dpi=dpi)
         return buffer.getvalue()
 
 
-def draw_overview(result: Any) -> Figure:
+class Contents(NamedTuple):
+    names: list[str]
+    areas: Floats | None  # in m²
+    maps: Floats  # (h, w, shown), or (points, shown) for a table
+    rows: BandAxis | None  # for a table
+    spectra: Floats
+    axis: BandAxis
+    total: int  # materials in the result
+
+
+def draw_overview(result: Any) -> Overview:
+    """Of a result as xarray holds it, which the user may have cut."""
     # The first release gave a matrix only U and V.
     maps, spectra = (result.abundances, result.endmembers) if "abundances" in result else (result.U, result.V)
-    total, is_cube = len(spectra), maps.ndim == 3
-    shares = result.attrs.get("mean_abundances", ())
-    shown = (
-        np.sort(np.argsort(np.negative(shares), kind="stable")[:MOST_SHOWN]) if len(shares) == total else None
-    )
-    shown = np.arange(min(total, MOST_SHOWN)) if shown is None else shown
+    numbers, is_cube = result.material.to_numpy(), maps.ndim == 3
+    shown = np.arange(len(numbers))
+    if len(shares := np.array(result.attrs.get("mean_abundances", ()))) > numbers.max():
+        shown = np.argsort(-shares[numbers], kind="stable")[: np.count_nonzero(shares[numbers]) or None]
+    shown = np.sort(shown[:MOST_SHOWN])
     step = math.ceil(max(maps.shape[:-1]) / (LONGEST_SIDE if is_cube else MOST_ROWS))
     values = maps[(*[slice(None, None, step)] * (maps.ndim - 1), shown)].to_numpy()
-    names = [_name(result, k) for k in shown]
 
-    rows = math.ceil(len(shown) / PER_ROW)
-    columns = math.ceil(len(shown) / rows)
-    aspect = float(np.clip(values.shape[0] / values.shape[1], 0.25, 2)) if is_cube else 0.7
-    height = rows * (min(0.9 * WIDTH / columns * aspect, 2.6) + 0.35)
+    def listed(name: str) -> list[Any] | None:
+        return result[name].to_numpy().tolist() if name in result.variables else None
+
+    given, band = listed("material_name"), spectra.dims[1]
+    names = [(given and given[k]) or f"Material {numbers[k]}" for k in shown]
+    axis = BandAxis.numbered(spectra[band], band, listed("column_name"))
+    if "wavelength" in spectra.coords:
+        axis = BandAxis.measured(spectra[band], spectra.wavelength, spectra.wavelength.attrs.get("units"))
+    rows = None if is_cube else charts.row_axis(len(values), step, listed("row_name"))
+    areas = result["area"].to_numpy()[shown] if "area" in result else None
+    return draw(Contents(names, areas, values, rows, spectra[shown].to_numpy(), axis, len(numbers)))
+
+
+def draw(contents: Contents) -> Overview:
+    count, maps = len(contents.names), contents.maps
+    rows = math.ceil(count / (PROFILES_PER_ROW if contents.rows else PER_ROW))
+    columns = math.ceil(count / rows)
+    aspect = 0.65 if contents.rows else float(np.clip(maps.shape[0] / maps.shape[1], 0.125, 8))
+    height = rows * (min(0.9 * WIDTH / columns * aspect, 2.6) + 0.4)
+    names = [shortened(name, LONGEST_NAME) for name in contents.names]
     with charts.styled():
         figure = Overview((WIDTH, height + SPECTRA_HEIGHT), layout="constrained")
-        halves = figure.add_gridspec(2, height_ratios=(height, SPECTRA_HEIGHT))
-        above = halves[0].subgridspec(rows, columns)
-        panels = [figure.add_subplot(above[place]) for place in range(len(shown))]
+        upper, lower = figure.subfigures(2, height_ratios=(height, SPECTRA_HEIGHT))
+        panels = [upper.add_subplot(rows, columns, place + 1) for place in range(count)]
         for place, axes in enumerate(panels):
-            if is_cube:
-                image = axes.imshow(values[..., place], ABUNDANCE_SCALE, vmin=0, vmax=1)
-                axes.set_axis_off()
+            if contents.rows:
+                charts.profile(axes, contents.rows, maps[:, place], colour(place))
+                axes.set(ylim=(0, 1.02), ylabel="" if place % columns else "Abundance")
             else:
-                axes.plot(step * np.arange(len(values)), values[:, place], color=colour(place))
-                axes.set(ylim=(0, 1.02), xlabel="Row")
-            axes.set_title(names[place], color=colour(place), fontsize=9, fontweight="bold", pad=4)
-        if is_cube:
-            figure.colorbar(image, ax=panels, shrink=0.8, aspect=15 * rows, pad=0.02, label="Abundance")
-        axes = figure.add_subplot(halves[1])
-        _draw_spectra(axes, spectra[shown], names)
-        if len(shown) < total:
-            axes.set_title(f"The {len(shown)} largest of {total} materials", fontsize=9, loc="right")
+                image = axes.imshow(maps[..., place], ABUNDANCE_SCALE, vmin=0, vmax=1, aspect="auto")
+                axes.set_box_aspect(aspect)
+                axes.set_axis_off()
+            area = "" if contents.areas is None else f"\n{area_text(contents.areas[place])} m²"
+            axes.set_title(names[place] + area, fontsize=9, pad=4)
+        if not contents.rows:
+            upper.colorbar(image, ax=panels, shrink=0.75, aspect=15 * rows, pad=0.02, label="Abundance")
+        axes = lower.add_subplot()
+        charts.together(axes, contents.axis, contents.spectra, "Spectrum")
+        axes.legend(axes.lines, names, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8)
+        if count < contents.total:
+            axes.set_title(f"The {count} largest of {contents.total} materials", fontsize=9, loc="right")
     return figure
-
-
-def _name(result: Any, k: int) -> str:
-    name = str(result.material_name.to_numpy()[k]) if "material_name" in result.coords else ""
-    name = name or f"Material {result.material.to_numpy()[k]}"
-    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…"
-
-
-def _draw_spectra(axes: Axes, spectra: Any, names: list[str]) -> None:
-    """No line is drawn across bands that were left out."""
-    band = spectra.dims[1]
-    places, apart = spectra[band].to_numpy(), np.diff(spectra[band]) != 1
-    axes.set_xlabel(band.capitalize())
-    if "wavelength" in spectra.coords:
-        places, units = spectra.wavelength.to_numpy(), spectra.wavelength.attrs.get("units")
-        apart |= gaps_between(places)
-        axes.set_xlabel({None: "Wavelength", "nm": "Wavelength (nm)"}.get(units, f"Band centre ({units})"))
-    breaks = np.flatnonzero(apart) + 1
-    x = np.insert(places.astype(float), breaks, np.nan)
-    for place, row in enumerate(spectra.to_numpy()):
-        axes.plot(x, np.insert(row, breaks, np.nan), color=colour(place), label=names[place])
-    axes.set(ylim=(0, None), ylabel="Spectrum")

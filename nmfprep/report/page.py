@@ -1,6 +1,9 @@
 """A finished run as one HTML page that needs no other file."""
 
+import base64
+import hashlib
 import os
+from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -8,19 +11,40 @@ from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import first_bytes, look_at
 from nmfprep.formats.locations.urls import absolute, refuse_credentials, suffix
 from nmfprep.options.scoring import Scoring
+from nmfprep.report.checks import residual_top
+from nmfprep.report.explorer_data import explorer_json
 from nmfprep.report.finished import Finished
+from nmfprep.report.miniature import Miniature, miniature_of
 from nmfprep.report.sections import sections
 from nmfprep.store.folder import open_folder, store_errors
 
 SIGNATURE = '<meta name="generator" content="nmfprep">'
+SCRIPTS = ("data", "paint", "view", "plots", "readout", "maps", "table", "start")  # each uses those before it
 
 
 def write_report(
-    store: str | os.PathLike[str], output: str | os.PathLike[str] | None, scoring: Scoring
+    store: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None,
+    scoring: Scoring,
+    *,
+    static: bool = False,
 ) -> str:
-    """Write the page, and return where it went: by default beside the store, under its name."""
+    """Write the page, and return where it went: by default beside the store, under its name.
+
+    A ``static`` page has no scripts.
+    """
     run = Finished.open(store, scoring)
     target = report_location(run.location, output)
+    page = _render(run, static)
+    parent, name = os.path.split(target)
+    try:
+        open_folder(parent).write(name, page.encode(errors="replace"))
+    except OSError as error:
+        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from None
+    return target
+
+
+def _render(run: Finished, static: bool) -> str:
     templates = Environment(
         loader=PackageLoader("nmfprep.report"),
         autoescape=True,
@@ -28,13 +52,32 @@ def write_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = templates.get_template("page.html").render(signature=SIGNATURE, **sections(run))
-    parent, name = os.path.split(target)
-    try:
-        open_folder(parent).write(name, page.encode(errors="replace"))
-    except OSError as error:
-        raise InputError(f"{target} cannot be written: {error.strerror or error}.") from None
-    return target
+    scene = miniature_of(run)
+    explorer = None if static else _explorer(run, scene)
+    return templates.get_template("page.html").render(
+        signature=SIGNATURE, explorer=explorer, **sections(run, scene)
+    )
+
+
+def _explorer(run: Finished, scene: Miniature) -> dict[str, str]:
+    """The browser runs only the script that has this digest, whatever else a name might smuggle in."""
+
+    def text(name: str) -> str:
+        return files("nmfprep.report").joinpath(name).read_text(encoding="utf-8")
+
+    script = "\n".join(
+        [
+            f"/* uPlot\n{text('uplot/LICENSE')}*/",
+            text("uplot/uPlot.iife.min.js"),
+            *(text(f"scripts/{name}.js") for name in SCRIPTS),
+        ]
+    )
+    return {
+        "data": explorer_json(run, scene, residual_top(scene)),
+        "script": script,
+        "digest": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "style": text("uplot/uPlot.min.css"),
+    }
 
 
 def report_location(store: str, output: str | os.PathLike[str] | None) -> str:

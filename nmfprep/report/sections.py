@@ -1,100 +1,74 @@
-"""What the page shows, as the values that its template takes. A section that a run lacks is None."""
+"""What the page shows, as the values that its templates take. A section that a run lacks is None."""
 
-import base64
+import math
 from typing import Any
 
 import numpy as np
 
 from nmfprep.core.blocks import Floats
-from nmfprep.formats.bands import ranges_text
 from nmfprep.formats.locations.urls import base_name
-from nmfprep.formats.source import shape_text
-from nmfprep.report import charts, images, thumbnails
-from nmfprep.report.facts import method_rows, percent
+from nmfprep.report import charts, images, verdict
+from nmfprep.report.band_axis import BandAxis
+from nmfprep.report.cells import coarser
+from nmfprep.report.checks import MAP_POINTS, checks
+from nmfprep.report.embedding import MOST_ELONGATED, Section, aspect_of, chart, colour_map, scaled_map
+from nmfprep.report.explorer_data import bands_per_point
+from nmfprep.report.facts import percent
 from nmfprep.report.finished import Finished
-from nmfprep.report.materials import rows_of
-from nmfprep.report.thumbnails import Thumbnail
+from nmfprep.report.materials import area_text, rows_of
+from nmfprep.report.method_sections import method_sections
+from nmfprep.report.miniature import Miniature, pictured
+from nmfprep.report.next_step import next_step
+from nmfprep.report.palette import FLAGGED, colour
+from nmfprep.report.photograph import choose_channels, developed, metres_per_pixel, scale_bar
 
-MOST_CARDS = 64  # materials with pictures; the table lists all
-MOST_TOGETHER = 12  # spectra in one chart, and colours in one map
-MAP_PIXELS, ALL_MAP_PIXELS = 360 * 360, 700_000  # of one map, and of all materials' maps together
-MOST_ELONGATED = 4.0  # a map is stretched until its sides differ no more
-_SMALL_CHART = (3.3, 2.3)
-_DROPPED = {"bad": "marked bad", "asked": "as asked", "empty": "empty"}
-
-Section = dict[str, Any]
+ALL_MAP_POINTS = 700_000  # of the materials' still maps together
+_BOX_ASPECTS = (0.85, 2.0)  # a narrower or wider scene leaves margins in the explorer, until it is zoomed
+_CARD_CHART = (2.9, 1.9)
 
 
-def sections(run: Finished) -> Section:
-    rank, ingested, rows = len(run.spectra), run.ingested, rows_of(run)
-    count = min(rank, MOST_CARDS)
-    maps = thumbnails.weights(run, count, min(MAP_PIXELS, ALL_MAP_PIXELS // count))
-    has_maps = thumbnails.grid(run) is not None
-    reference = run.reference or {"warnings": [], "notes": []}
-    # The run's own reference gives way to one that is named now.
-    replaced = (run.summary["reference"] or {}).get("warnings", [])
-    subtracts_bands = "preprocess" in run.groups and not run.summary.get("preprocessed_pixels")
+def sections(run: Finished, scene: Miniature) -> Section:
+    colours = {k: colour(place) for place, k in enumerate(run.shown)}
+    points = min(MAP_POINTS, ALL_MAP_POINTS // len(run.shown))
+    maps, step = coarser(pictured(run, scene.maps), points)
+    library = run.summary.get("library")
     return {
         "title": run.summary["scene"],
         "subtitle": _subtitle(run),
-        "is_cube": ingested.is_cube,
         "noun": run.noun,
-        "figures": _figures(run),
-        "warnings": [*(w for w in run.summary["warnings"] if w not in replaced), *reference["warnings"]],
-        "rows": rows,
-        "colours": [images.colour(k) for k in range(rank)],
-        "together": min(rank, MOST_TOGETHER),
-        "spectra": _chart(charts.all_spectra, run, MOST_TOGETHER, size=(5.0, 3.4))
-        if ingested.is_cube or ingested.scene.wavelengths
-        else None,
-        "blend": _picture(images.blend_png(maps.values), maps.values)
-        if ingested.is_cube and 1 < rank <= MOST_TOGETHER
-        else None,
-        "cards": [_card(run, maps, k) for k in range(count)],
-        "has_maps": has_maps,
-        "step": maps.step,
-        "stretched": has_maps and max(maps.values.shape[:2]) > MOST_ELONGATED * min(maps.values.shape[:2]),
-        "masked": bool(np.isnan(maps.values).any()),
-        "gaps": len(run.axis.breaks) > 0,
+        "pixel": run.pixel_word,
+        "is_cube": run.ingested.is_cube,
+        "holds_areas": run.holds_areas,
+        "is_lone": len(run.spectra) == 1 and not run.holds_areas,
+        "found": verdict.found(run),
+        "trust": verdict.trust(run),
+        "next_step": next_step(run),
+        "warnings": run.warnings,
+        "rows": [(colours.get(k), row) for k, row in zip(run.used, rows_of(run), strict=True)],
+        "unused": len(run.spectra) - len(run.used),
+        "spectra": chart(charts.together, run.axis, run.spectra[run.shown], size=(4.6, 3.0)),
+        "pictures": _pictures(run, scene) if run.picture_shape else None,
+        "profiles": None if run.picture_shape else _profiles(run, scene),
+        "averaging": _averaging(run, scene),
+        "cards": [_card(run, scene, maps[..., place], place) for place in range(len(run.shown))],
+        "still_step": step * scene.maps.cells.step,
+        "masked": bool(np.isnan(maps).any()),
         "abundance_scale": images.scale_stops(images.ABUNDANCE_SCALE),
+        "residual_scale": images.scale_stops(images.RESIDUAL_SCALE),
+        "flagged": FLAGGED,
         "reference": run.reference and {**run.reference, "name": base_name(run.reference["file"])},
-        "residual": _residual(run) if ingested.is_cube else None,
-        "refinement": run.groups["refine"].record["explanation"] if "refine" in run.groups else None,
-        "method": method_rows(run.summary),
-        "preprocessing": _preprocessing(run, maps) if subtracts_bands else None,
-        "epsilon": _epsilon(run) if "epsilon" in run.groups else None,
-        "rank": _rank(run) if "rank" in run.groups else None,
-        "input": _input(run),
-        "settings": [
-            (f"--{k.replace('_', '-')}", v) for k, v in run.manifest["settings"].items() if v is not None
-        ],
-        "timings": [(name, group.record["seconds"]) for name, group in run.groups.items()],
-        "versions": run.manifest["versions"],
+        "library": library and base_name(library["file"]),
+        **checks(run, scene),
+        **method_sections(run, scene.maps),
     }
-
-
-def _embedded(kind: str, content: bytes) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-
-
-def _chart(*arguments: Any, **options: Any) -> str:
-    return _embedded("svg+xml", charts.svg(*arguments, **options))
-
-
-def _picture(png: bytes, values: Floats) -> Section:
-    aspect = np.clip(values.shape[1] / values.shape[0], 1 / MOST_ELONGATED, MOST_ELONGATED)
-    return {"source": _embedded("png", png), "aspect": f"{aspect:.4f}"}
-
-
-def _map(values: Floats, scale: str, top: float) -> Section:
-    return _picture(images.map_png(values, scale, top), values)
 
 
 def _subtitle(run: Finished) -> str:
     lines, samples, bands = run.ingested.shape
-    if not run.ingested.is_cube:
-        return f"A matrix of {lines:,} rows and {bands:,} columns"
-    text = f"{lines:,} × {samples:,} pixels, {bands:,} bands"
+    if run.ingested.is_cube:
+        text = f"{lines:,} × {samples:,} pixels, {bands:,} bands"
+    else:
+        text = f"{lines:,} rows, {bands:,} columns"
     if run.ingested.scene.wavelengths:
         ends = (run.axis.name(int(band)) for band in (run.axis.places.argmin(), run.axis.places.argmax()))
         text += f", {' to '.join(ends)}"
@@ -103,101 +77,74 @@ def _subtitle(run: Finished) -> str:
     return text
 
 
-def _figures(run: Finished) -> list[tuple[str, str]]:
-    """The few numbers at the top of the page."""
-    summary, rank = run.summary, len(run.spectra)
-    error = summary["unmixing_error"] if run.ingested.is_cube else summary["error"]
-    figures = [
-        (str(rank), run.noun.lower() + "s" * (rank != 1) + ", estimated" * ("rank" in run.groups)),
-        (percent(error), "error of the fit"),
-    ]
-    if summary["epsilon"] is not None:
-        figures.append(
-            (f"{summary['epsilon']:g}", "ε, " + ("searched for" if "epsilon" in run.groups else "as given"))
-        )
-    if run.reference:
-        to = "nearest in the library" if run.reference["library"] else "reference"
-        figures.append((f"{run.reference['mean_angle']:.3f} rad", f"mean angle to the {to}"))
-        if run.reference["abundance_rmse"] is not None:
-            figures.append((f"{run.reference['abundance_rmse']:.3f}", "abundance RMSE"))
-    return figures
-
-
-def _card(run: Finished, maps: Thumbnail, k: int) -> Section:
-    values, has_map = maps.values[..., k], thumbnails.grid(run) is not None
-    size = (2.8, 1.75)
+def _pictures(run: Finished, scene: Miniature) -> Section:
+    channels, (height, width) = choose_channels(run), run.extent
+    metres = metres_per_pixel(run.ingested.scene, run.extent)
+    colours = developed(coarser(scene.maps["colours"], MAP_POINTS)[0], channels.is_natural)
+    bands = ", ".join(run.axis.name(band) for band in channels.bands)
     return {
-        "map": _map(values, images.ABUNDANCE_SCALE, 1.0) if has_map else None,
-        "weights": None if has_map else _chart(charts.along_rows, values[:, 0], maps.step, k, size=size),
-        "spectrum": _chart(charts.one_spectrum, run, k, size=size),
-        "match": run.reference and run.reference["materials"][k],
+        "blend": colour_map(images.blended(coarser(pictured(run, scene.maps), MAP_POINTS)[0])),
+        "photograph": colour_map(colours),
+        "photograph_title": "Natural colour" if channels.is_natural else "False colour",
+        "photograph_bands": f"{bands}, of the fit" if scene.is_sampled else bands,
+        "scale_bar": metres and scale_bar(metres * width),
+        "aspect": aspect_of(run.extent),
+        "box_aspect": float(np.clip(width / height, *_BOX_ASPECTS)),
+        "across": _maps_across(len(run.shown) + 1, width / height),
+        "stretched": max(height, width) > MOST_ELONGATED * min(height, width),
     }
 
 
-def _residual(run: Finished) -> Section:
-    values = thumbnails.thumbnail(run, "residual", 1, MAP_PIXELS).values[..., 0]
-    top = max(images.upper_end(values), 3 * float(np.nanmedian(values)))  # so that mere noise looks calm
+def _maps_across(count: int, aspect: float) -> int:
+    """Of the small maps. Those of a wide scene take less height, so they can be larger."""
+    rows = math.ceil(count / (4 if aspect > 1.25 and count <= 12 else 6))
+    return max(3 if aspect > 1.25 else 4, math.ceil(count / rows))
+
+
+def _rows(run: Finished, scene: Miniature) -> BandAxis:
+    cells = scene.maps.cells
+    return charts.row_axis(cells.shape[0], cells.step, run.ingested.scene.row_names)
+
+
+def _profiles(run: Finished, scene: Miniature) -> str:
+    return chart(charts.together, _rows(run, scene), scene.maps["amounts"][:, 0].T, "Amount", size=(4.6, 3.0))
+
+
+def _averaging(run: Finished, scene: Miniature) -> Section:
+    """What the page gives up of a large scene."""
     return {
-        "map": _map(values, images.RESIDUAL_SCALE, top),
-        "scale": images.scale_stops(images.RESIDUAL_SCALE),
-        "top": f"{float(f'{top:.3g}'):g}",
-        "mean_value": f"{float(f'{run.ingested.cleaning.mean:.3g}'):g}",
+        "maps": scene.maps.cells.step,
+        "spectra": scene.pixels.cells.step,
+        "bands": bands_per_point(run.spectra.shape[1]),
+        "is_sampled": scene.is_sampled,
+        "share_read": percent(scene.share_read) if scene.share_read < 1 else None,
     }
 
 
-def _preprocessing(run: Finished, maps: Thumbnail) -> Section:
-    section: Section = {"remaining": _chart(charts.remaining, run), "bands": [], "window": None}
-    if thumbnails.grid(run):
-        bands = thumbnails.bands(run, maps)
-        section["window"] = bands.window
-        for place, band in enumerate(bands.indices):
-            pair = (stack[..., place] for stack in (bands.before, bands.after))
-            before, after = (_map(values, images.BAND_SCALE, images.upper_end(values)) for values in pair)
-            section["bands"].append({"name": run.axis.name(band), "before": before, "after": after})
-    return section
-
-
-def _epsilon(run: Finished) -> Section:
-    record, used = run.groups["epsilon"].record, run.summary["epsilon"]
-    fallback = f" On all rows it gave ρ(B) ≥ 1, so ε = {used:g} was used." * (used != record["epsilon"])
-    measures = {"error": "Error", "sparsity": "Sparsity", "spectral_radius": "Spectral radius"}
-    return {
-        "explanation": record["explanation"] + fallback,
-        "charts": {
-            f"{title} against ε": _chart(charts.epsilon_curve, record, used, key, size=_SMALL_CHART)
-            for key, title in measures.items()
-        },
+def _card(run: Finished, scene: Miniature, values: Floats, place: int) -> Section:
+    k, areas = run.shown[place], run.summary.get("areas_m2")
+    figures = [] if run.shares is None else [percent(run.shares[k])]
+    if areas:
+        figures.append(f"{area_text(areas[k])} m²")
+    card: Section = {
+        "name": run.label(k),
+        "colour": colour(place),
+        "figures": figures,
+        "spectrum": chart(charts.one_spectrum, run, place, scene.spreads[place], size=_CARD_CHART),
+        "spread": scene.spreads[place],
+        "matches": _matches(run, k),
+    }
+    if run.picture_shape:
+        return card | {"map": scaled_map(values, images.ABUNDANCE_SCALE, 1.0)}
+    amounts = scene.maps["amounts"][:, 0, place]
+    return card | {
+        "profile": chart(charts.profile, _rows(run, scene), amounts, colour(place), size=_CARD_CHART)
     }
 
 
-def _rank(run: Finished) -> Section:
-    record = run.groups["rank"].record
-    titles = {"eigenvalues": "Eigenvalues in units of the noise", "errors": "Least error at each rank"}
-    return {
-        **record,
-        "charts": {
-            title: _chart(charts.rank_curve, record, key, size=(4.5, 2.6)) for key, title in titles.items()
-        },
-    }
-
-
-def _input(run: Finished) -> list[tuple[str, str]]:
-    ingested, scene, cleaning = run.ingested, run.ingested.scene, run.ingested.cleaning
-    pixels, bands = ("Pixels", "Bands") if ingested.is_cube else ("Rows", "Columns")
-    dropped = "".join(f"; dropped {ranges_text(v)} ({_DROPPED[k]})" for k, v in cleaning.dropped.items() if v)
-    rows = [
-        ("File", run.manifest["input"]["location"]),
-        (
-            "Format",
-            f"{scene.format}, {shape_text(ingested.shape if ingested.is_cube else ingested.shape[::2])}",
-        ),
-        (pixels, f"{cleaning.valid_pixels:,} used, {cleaning.masked_pixels:,} masked"),
-        (bands, f"{len(cleaning.bands):,} used{dropped}"),
-        ("Negatives", cleaning.negatives and f"{cleaning.negatives:,} set to zero"),
-        ("CRS", scene.crs and scene.crs.split('"')[1]),
-        ("Spectra", run.manifest["spectra"]),
-        *(("Note", note) for note in run.summary["notes"]),
-        ("Fingerprint", run.manifest["input"]["fingerprint"]),
-        ("Store", run.location),
-    ]
-    return [(label, text) for label, text in rows if text]
+def _matches(run: Finished, material: int) -> list[dict[str, Any]]:
+    """Names with their angles: from the reference, or else from the library."""
+    if run.reference and (match := run.reference["materials"][material])["name"]:
+        return match["nearest"] or [match]
+    library = run.summary.get("library") or {"materials": []}
+    return next((m["nearest"] for m in library["materials"] if m["material"] == material), [])

@@ -1,14 +1,7 @@
-import base64
 import io
-import json
-import os
 import re
 import shutil
-import subprocess
-import tracemalloc
 from html import unescape
-from html.parser import HTMLParser
-from pathlib import Path
 
 import fsspec
 import matplotlib
@@ -20,55 +13,13 @@ from PIL import Image
 from nmfprep import open_result
 from nmfprep.cli.main import main
 from nmfprep.core.errors import InputError
-from nmfprep.pipeline import plan
-from nmfprep.report import charts, images, sections, thumbnails
+from nmfprep.report import band_pairs, charts, finished, images
 from nmfprep.report.finished import Finished
 from nmfprep.report.materials import material_rows
 from nmfprep.report.page import write_report
 from nmfprep.report.pictures import overview_png
+from tests.report.pages import ODD_NAME, ODD_UNIT, Page, page_of
 from tests.report.runs import NAMES, WAVELENGTHS, known_scene, run, save_csv, save_envi, scoring
-
-ODD_NAME, ODD_UNIT = "<b>soil</b> & $\\nope$", "$\\nope$ <i>波"
-
-
-class Page(HTMLParser):
-    def __init__(self, location):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(Path(location).read_text(encoding="utf-8"))
-        self.sections = {attributes["id"] for _, attributes in self.tags if "id" in attributes}
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append((tag, dict(attrs)))
-
-    def handle_data(self, data):
-        self.text += data
-
-    def embedded(self, alt):
-        return [
-            base64.b64decode(a["src"].partition(",")[2])
-            for _, a in self.tags
-            if a.get("alt", "").startswith(alt)
-        ]
-
-    def pictures(self, alt):
-        return [Image.open(io.BytesIO(content)) for content in self.embedded(alt)]
-
-
-def page_of(store):
-    return Page(write_report(store, None, scoring()))
-
-
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    """A run with everything: searches, a reference, masked pixels, dropped bands and awkward text."""
-    folder, known = tmp_path_factory.mktemp("report"), known_scene()
-    known.cube[:2, :3] = np.nan
-    scene = save_envi(folder / "a&b's scene.hdr", known.cube, units=ODD_UNIT)
-    reference = save_csv(folder / "known.csv", f"{ODD_NAME},grass,water", *known.spectra)
-    run(scene, folder / "full.zarr", {"drop_bands": "10-13,15"}, reference, rank="auto", epsilon="auto")
-    reference.unlink()  # The report must not need it.
-    return folder / "full.zarr"
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +29,9 @@ def page(store):
 
 
 def test_the_page_has_every_section_and_refers_to_nothing_outside(page):
-    assert page.sections >= {"overview", "materials", "fit", "preprocessing", "epsilon", "rank", "record"}
+    assert page.sections >= {"verdict", "overview", "outliers", "worst", "next-rank", "materials", "fit"}
+    assert page.sections >= {"preprocessing", "epsilon", "rank", "record"}
+    assert "script" not in {tag for tag, _ in page.tags}
     links = [a[key] for _, a in page.tags for key in ("src", "href") if key in a]
     assert len(links) > 20
     assert all(link.startswith("data:") for link in links)
@@ -95,7 +48,7 @@ def test_users_text_stays_text(page):
 
 def test_maps_show_the_abundances_and_leave_masked_pixels_clear(store, page):
     abundances = open_result(store)["abundances"].to_numpy()
-    maps = page.pictures("Map of material")
+    maps = page.pictures("Map of")
     assert len(maps) == 3
     for k, picture in enumerate(maps):
         shown = np.where(np.asarray(picture.convert("RGBA"))[..., 3], np.asarray(picture), np.nan)
@@ -106,7 +59,7 @@ def test_maps_show_the_abundances_and_leave_masked_pixels_clear(store, page):
 
 def test_spectra_stop_at_dropped_bands_and_a_lone_band_is_a_dot(store):
     axes = Figure().add_subplot()
-    charts.one_spectrum(axes, Finished.open(store), 0)
+    charts.one_spectrum(axes, Finished.open(store), 0, None)
     found, reference = axes.lines
     x = found.get_xdata()
     np.testing.assert_array_equal(
@@ -119,7 +72,7 @@ def test_spectra_stop_at_dropped_bands_and_a_lone_band_is_a_dot(store):
 def test_a_long_line_is_thinned_but_keeps_its_extremes_and_gaps():
     values, axes = np.ones(50_000), Figure().add_subplot()
     values[[12_345, 12_346, 40_001]] = 7, np.nan, 0
-    charts.along_rows(axes, values, 1, 0)
+    charts.profile(axes, charts.row_axis(len(values), 1, None), values, "black")
     y = axes.lines[0].get_ydata()
     assert len(y) <= charts.MOST_POINTS
     assert (np.nanmin(y), np.nanmax(y), np.isnan(y).sum()) == (0, 7, 1)
@@ -166,36 +119,36 @@ def test_an_apply_run_under_a_url(store, tmp_path):
     memory = fsspec.filesystem("memory")
     memory.put(str(tmp_path / "new.zarr"), "/reports/new.zarr", recursive=True)
     try:
-        assert write_report("memory://reports/new.zarr", None, scoring()) == "memory://reports/new.html"
+        written = write_report("memory://reports/new.zarr", None, scoring(), static=True)
+        assert written == "memory://reports/new.html"
         (tmp_path / "new.html").write_bytes(memory.cat_file("/reports/new.html"))
     finally:
         memory.rm("/reports", recursive=True)
     page = Page(tmp_path / "new.html")
-    assert page.sections == {"overview", "materials", "fit", "record"}
+    assert page.sections == {"verdict", "overview", "worst", "materials", "fit", "record"}
     assert "mapped with the spectra of full.zarr" in page.text
 
 
 def test_a_matrix_of_large_rank_lists_all_and_draws_some(tmp_path, monkeypatch):
-    monkeypatch.setattr(sections, "MOST_CARDS", 2)
+    monkeypatch.setattr(finished, "MOST_SHOWN", 2)
     np.save(tmp_path / "m.npy", np.random.default_rng(0).random((40, 20)))
     run(tmp_path / "m.npy", tmp_path / "m.zarr", rank=15, starts=1)
     page = page_of(tmp_path / "m.zarr")
-    assert len(page.embedded("Column ")) == 2
-    assert "the first 2 of 15" in page.text
-    assert [list(row) for row in material_rows(tmp_path / "m.zarr")] == [["Component", "Peak"]] * 15
+    assert len(page.embedded("Profile of")) == 2
+    assert "These are 2 of 15, the largest" in page.text
+    assert [list(row) for row in material_rows(tmp_path / "m.zarr")] == [["Component", "Share", "Peak"]] * 15
     assert overview_png(tmp_path / "m.zarr").startswith(b"\x89PNG")
 
 
 def test_columns_that_are_images_are_shown_as_images(tmp_path, monkeypatch):
-    monkeypatch.setattr(thumbnails, "BAND_SIDE", 12)
+    monkeypatch.setattr(band_pairs, "BAND_SIDE", 12)
     (tmp_path / "in").mkdir()
     cube = (200 * known_scene().cube[..., ::4]).astype(np.uint8)
     for band in range(cube.shape[2]):
         Image.fromarray(cube[..., band]).save(tmp_path / "in" / f"{band}.png")
     run(tmp_path / "in", tmp_path / "in.zarr")
     assert [picture.size for picture in page_of(tmp_path / "in.zarr").pictures("Map of")] == [(18, 14)] * 3
-    finished = Finished.open(tmp_path / "in.zarr")
-    shown = thumbnails.bands(finished, thumbnails.weights(finished, 1, 100))
+    shown = band_pairs.band_pairs(Finished.open(tmp_path / "in.zarr"), np.ones((14, 18), bool), 1)
     np.testing.assert_array_equal(shown.before, cube[:12, :12, shown.indices])
 
 
@@ -206,68 +159,3 @@ def test_one_material_without_wavelengths_shows_its_brightness(tmp_path):
     levels = np.asarray(page.pictures("Map of")[0]).ravel() / (images.LEVELS - 1)
     np.testing.assert_allclose(levels, np.linspace(0.5, 1, 48), atol=0.01)
     assert material_rows(tmp_path / "c.zarr")[0]["Peak"] == "band 5"
-
-
-def test_a_large_scene_is_averaged_down_a_block_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK_BYTES", 2**19)
-    cube = known_scene(500, 400, WAVELENGTHS[::5]).cube
-    cube[200:300, 100:300] = np.nan
-    np.save(tmp_path / "big.npy", cube)
-    run(tmp_path / "big.npy", tmp_path / "big.zarr", starts=1, max_iter=10)
-    finished, abundances = (
-        Finished.open(tmp_path / "big.zarr"),
-        open_result(tmp_path / "big.zarr")["abundances"],
-    )
-    tracemalloc.start()
-    small = thumbnails.weights(finished, 3, 50 * 40)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < abundances.nbytes / 2
-    np.testing.assert_allclose(
-        small.values, abundances.to_numpy().reshape(50, 10, 40, 10, 3).mean(axis=(1, 3))
-    )
-
-    shown = thumbnails.bands(finished, small)
-    np.testing.assert_array_equal(shown.before, cube[shown.window][..., shown.indices])
-    assert np.nanmean(shown.after) < np.nanmean(shown.before)
-    assert Path(write_report(tmp_path / "big.zarr", None, scoring())).stat().st_size < 1_500_000
-
-
-MEASURE = """<!DOCTYPE html><body><script>
-function measure(frame) {
-  const page = frame.contentDocument, pictures = [...page.images];
-  document.body.append(JSON.stringify({
-    spills: page.documentElement.scrollWidth > page.documentElement.clientWidth,
-    pictures: pictures.length,
-    drawn: pictures.filter(p => p.naturalWidth > 0 && p.width > 40 && p.height > 30).length,
-    requests: frame.contentWindow.performance.getEntriesByType("resource").length,
-  }));
-}
-</script>
-<iframe src="page.html" width="360" onload="measure(this)"></iframe>
-<iframe src="page.html" width="1200" onload="measure(this)"></iframe>"""
-
-
-def test_chromium_draws_every_picture_on_a_phone_and_a_desk(store, page, tmp_path):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        (pytest.fail if os.environ.get("NMFPREP_REQUIRE_DATA") else pytest.skip)("chromium is not on PATH")
-    shutil.copy(store.with_suffix(".html"), tmp_path / "page.html")
-    (tmp_path / "measure.html").write_text(MEASURE)
-    flags = [
-        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-        *("--disable-background-networking", "--disable-component-update", "--allow-file-access-from-files"),
-        *("--enable-logging=stderr", "--dump-dom", f"--user-data-dir={tmp_path / 'profile'}"),
-        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
-    ]
-    done = subprocess.run(
-        [browser, *flags, (tmp_path / "measure.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-        check=True,
-    )
-    count = sum(tag == "img" for tag, _ in page.tags)
-    measured = [json.loads(text) for text in re.findall(r'\{"spills".*?\}', done.stdout)]
-    assert measured == [{"spills": False, "pictures": count, "drawn": count, "requests": 0}] * 2
-    assert ":CONSOLE" not in done.stderr  # where a blocked request would show

@@ -1,0 +1,66 @@
+"""The axis along which spectra are drawn: wavelengths, wavenumbers, energies, or the bands' numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nmfprep.core.blocks import Floats, Indices
+from nmfprep.evaluation.reference import gaps_between
+
+# For a unit in lower case and without spaces: the quantity, and the unit as it is printed.
+_QUANTITIES = {
+    **dict.fromkeys(("cm-1", "cm^-1", "cm⁻¹", "1/cm", "wavenumber"), ("Wavenumber", "cm⁻¹")),
+    "nm": ("Wavelength", "nm"),
+    "ev": ("Energy", "eV"),
+    "kev": ("Energy", "keV"),
+}
+LONGEST_NAME = 40
+
+
+def shortened(name: str, most: int = LONGEST_NAME) -> str:
+    return name if len(name) <= most else name[: most - 1] + "…"
+
+
+@dataclass(frozen=True)
+class BandAxis:
+    """Where the bands in use lie along a chart."""
+
+    places: Floats  # (n,)
+    breaks: Indices  # the bands that are not joined to the one before
+    title: str
+    prefix: str = ""  # these two name a band, with its place between them
+    unit: str = ""
+    labels: Sequence[str] | None = None  # where the bands have names, and no measured places
+
+    @classmethod
+    def numbered(cls, numbers: ArrayLike, word: str, labels: Sequence[str] | None = None) -> Self:
+        places = np.asarray(numbers, float)
+        breaks = np.flatnonzero(np.diff(places) != 1) + 1
+        return cls(places, breaks, word.capitalize(), word, labels=labels and [*map(shortened, labels)])
+
+    @classmethod
+    def measured(cls, numbers: ArrayLike, centres: ArrayLike, units: str | None) -> Self:
+        """``numbers`` are those of the bands in the input, and ``centres`` are their places."""
+        places = np.asarray(centres, float)
+        backwards = np.diff(places) * (places[-1] - places[0]) < 0  # where two spectrometers overlap
+        apart = (np.diff(np.asarray(numbers)) != 1) | gaps_between(places) | backwards
+        breaks = np.flatnonzero(apart) + 1
+        if units is None:
+            return cls(places, breaks, "Band centre")
+        quantity, unit = _QUANTITIES.get(units.lower().replace(" ", ""), ("Band centre", units))
+        return cls(places, breaks, f"{quantity} ({unit})", unit=unit)
+
+    @property
+    def falls(self) -> bool:
+        """Infrared and other spectra are often drawn from high to low, and their files then run that way."""
+        return self.unit != "nm" and bool(self.places[-1] < self.places[0])
+
+    def name(self, band: int) -> str:
+        if self.labels:
+            return self.labels[band]
+        place = self.places[band]
+        number = f"{place:.0f}" if abs(place) >= 1000 else f"{place:.4g}"
+        return f"{self.prefix} {number} {self.unit}".strip()
