@@ -156,7 +156,7 @@ def test_every_file_is_watched_during_the_copy(tmp_path, out, large, monkeypatch
     }[event]
     read_input = identity.read_input
     monkeypatch.setattr(identity, "read_input", lambda *given: (read_input(*given), happen())[0])
-    outcome = command("preprocess", folder, "-o", out, "--no-prefect", "--json", "--epsilon", 0.004)
+    outcome = command("preprocess", f"{folder}/", "-o", out, "--no-prefect", "--json", "--epsilon", 0.004)
     if event == "other file":
         assert outcome.reused == []
     else:
