@@ -106,6 +106,11 @@ class S3Client(Client):
     def type_options(self, content_type: str) -> dict[str, str]:
         return {"ContentType": content_type}
 
+    async def copy(self, source: str, target: str) -> None:
+        """One request, which S3 allows for an object of up to 5 GB."""
+        origin = {"Bucket": self.bucket, "Key": self._key(source)}
+        await self._request("copy_object", Key=self._key(target), CopySource=origin)
+
     async def delete(self, keys: Sequence[str]) -> None:
         one_by_one = super().delete
 

@@ -57,6 +57,17 @@ def test_objects_are_deleted_in_batches(bucket, monkeypatch, has_bulk_delete):
     assert system.find("places") == ["places/store/older"]
 
 
+def test_a_move_takes_one_request_for_each_object(bucket):
+    server, _ = bucket
+    folder = open_folder("s3://places/a[1] *?#%31")
+    for name in ("c/0", "zarr.json"):
+        folder.write(f"staged/{name}", name.encode())
+    server.reset()
+    folder.move_group("staged", "result")
+    assert [request.method for request in server.log] == ["GET", "PUT", "PUT"]
+    assert (folder.read("result/c/0"), folder.read("result/zarr.json")) == (b"c/0", b"zarr.json")
+
+
 def test_a_listing_jumps_over_a_skipped_folder(bucket, tmp_path, monkeypatch):
     monkeypatch.setattr(s3, "LISTED_AT_ONCE", 2)
     server, _ = bucket
