@@ -1,4 +1,4 @@
-"""What nmfprep is held against: each column's whole QP handed to a solver, scikit-learn's NMF, and VCA."""
+"""What nmfprep is held against: each column's whole QP handed to a solver, and other ways to unmix."""
 
 import contextlib
 import io
@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.decomposition import NMF
 
 from nmfprep.core.blocks import Floats
+from nmfprep.factorization.nnls import nnls
 
 # From (G, g, A, c) to the b ≥ 0 that minimises ½ bᵀG b − gᵀb subject to A b ≤ c.
 WholeSolver = Callable[[Floats, Floats, Floats, Floats], Floats]
@@ -76,3 +77,37 @@ def vertex_component_analysis(M: Floats, rank: int, seed: int) -> Floats:
         direction = rng.standard_normal(rank)
         taken.append(int(np.abs(points @ (direction - span @ (span.T @ direction))).argmax()))
     return (signal[taken] @ basis.T).clip(0)
+
+
+def n_findr(M: Floats, rank: int, seed: int) -> Floats:
+    """Winter's N-FINDR (1999): exchange pixels, one at a time, until their simplex has the largest volume."""
+    centred = M - M.mean(axis=0)
+    components = centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-rank:-1]
+    points = np.column_stack((components / components.std(axis=0), np.ones(len(M))))
+    taken = np.random.default_rng(seed).choice(len(M), rank, replace=False)
+    for _ in range(10 * rank):
+        before = taken.copy()
+        for k in range(rank):
+            # The volume is proportional to the distance from the face that the others span.
+            normal = np.linalg.svd(points[np.delete(taken, k)])[2][-1]
+            taken[k] = np.abs(points @ normal).argmax()
+        if (taken == before).all():
+            break
+    return M[taken]
+
+
+def minimum_volume(M: Floats, rank: int, seed: int) -> Floats:
+    """NMF with the penalty λ log det(V Vᵀ + δ I) and abundances that sum to one, from N-FINDR's pixels.
+
+    Each of 100 rounds bounds the penalty by its tangent, and solves for both factors exactly. λ makes the penalty
+    a tenth of the first error.
+    """
+    M = M / M.max()
+    V, ridge, weight = n_findr(M, rank, seed), 0.1 * np.eye(rank), None
+    sum_to_one = 100.0 * M.shape[1]  # the squared height of an extra band that all spectra share
+    for _ in range(100):
+        U = nnls(V @ V.T + sum_to_one, M @ V.T + sum_to_one)
+        if weight is None:
+            weight = 0.1 * np.sum((M - U @ V) ** 2) / abs(np.linalg.slogdet(V @ V.T + ridge)[1])
+        V = nnls(U.T @ U + weight * np.linalg.inv(V @ V.T + ridge), M.T @ U).T
+    return V

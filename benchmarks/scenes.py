@@ -1,42 +1,124 @@
-"""Scenes whose materials are known: two real ones, and mixtures of library spectra."""
+"""Scenes whose materials are known: real cubes, laboratory mixtures, and generated ones."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.io
+from scipy.ndimage import gaussian_filter
 
 from benchmarks.datasets import data_file
 from nmfprep.core.blocks import Floats
 
 
 class Scene(NamedTuple):
-    pixels: Floats  # (m, n)
-    spectra: Floats  # (r, n)
-    abundances: Floats  # (m, r)
+    data: Floats  # (y, x, band) or (sample, band)
+    spectra: Floats  # (r, band) the references
+    rank: int  # above r where a material has no reference
+
+    @property
+    def pixels(self) -> Floats:
+        return self.data.reshape(-1, self.data.shape[-1]).clip(0)
 
 
-def _real(cube: str, variable: str, truth: str) -> Scene:
-    known = scipy.io.loadmat(data_file(truth))
-    pixels = np.ascontiguousarray(scipy.io.loadmat(data_file(cube))[variable].T, float)
-    return Scene(pixels, known["M"].T, known["A"].T)
+def _matlab(cube: str, variable: str, truth: str, side: int) -> Scene:
+    spectra = scipy.io.loadmat(data_file(truth))["M"].T
+    pixels = scipy.io.loadmat(data_file(cube))[variable].T
+    return Scene(np.ascontiguousarray(pixels.reshape(side, side, -1, order="F"), float), spectra, len(spectra))
 
 
-def samson() -> Scene:
-    return _real("samson/Samson.mat", "V", "samson/Samson_GT.mat")
+def _packed(name: str, unreferenced: int = 0) -> Scene:
+    with np.load(data_file(f"truth/{name}.npz")) as file:
+        return Scene(file["data"].astype(float), file["endmembers"], len(file["endmembers"]) + unreferenced)
 
 
-def jasper() -> Scene:
-    return _real("jasper/jasperRidge2_R198.mat", "Y", "jasper/Jasper_GT.mat")
+CUBES: dict[str, Callable[[], Scene]] = {
+    "Samson": partial(_matlab, "samson/Samson.mat", "V", "samson/Samson_GT.mat", 95),
+    "Jasper Ridge": partial(_matlab, "jasper/jasperRidge2_R198.mat", "Y", "jasper/Jasper_GT.mat", 100),
+    "Cuprite": partial(_packed, "cuprite_50x90"),
+    "HySU, whole": partial(_packed, "hysu_full"),
+    "HySU, large targets": partial(_packed, "hysu_large"),
+    "HySU, all targets": partial(_packed, "hysu_targets"),
+    "Urban": partial(_packed, "urban_34x78"),
+}
+LABORATORY: dict[str, Callable[[], Scene]] = {
+    "Raman, exact": partial(_packed, "raman_smcr"),
+    "Raman, sugars": partial(_packed, "raman_carbs"),
+    "Fluorescence, amino acids": partial(_packed, "eem_amino"),
+    "HPLC, four compounds": partial(_packed, "hplc_als2004"),
+    "HPLC, pesticides": partial(_packed, "hplc_pesticides", 1),
+    "Mineral powders": partial(_packed, "mars_nau1"),
+}
 
 
-def mixed(seed: int, decibels: float, purest: float = 1.0, rank: int = 5, count: int = 10_000) -> Scene:
-    """Dirichlet(0.3) mixtures of USGS spectra, in which no pixel holds more than ``purest`` of one."""
-    rng = np.random.default_rng(seed)
+def _noisy(clean: Floats, decibels: float, rng: np.random.Generator) -> Floats:
+    deviation = np.sqrt(np.mean(clean**2)) * 10 ** (-decibels / 20)
+    return (clean + deviation * rng.standard_normal(clean.shape)).clip(0)
+
+
+def _minerals(rng: np.random.Generator, count: int) -> Floats:
     library = scipy.io.loadmat(data_file("usgs/USGS_pruned_10_deg.mat"))["B"].T
-    spectra = library[rng.choice(len(library), rank, replace=False)]
-    shares = rng.dirichlet(np.full(rank, 0.3), 10 * count)
-    shares = shares[shares.max(axis=1) <= purest][:count]
-    clean = shares @ spectra
-    noise = np.sqrt((clean**2).mean()) * 10 ** (-decibels / 20) * rng.standard_normal(clean.shape)
-    weights = shares * spectra.max(axis=1)  # In the convention of the result: spectra of peak 1.
-    return Scene((clean + noise).clip(0), spectra, weights / weights.sum(axis=1, keepdims=True))
+    return library[rng.choice(len(library), count, replace=False)]
+
+
+def mixed(seed: int, decibels: float, purest: float = 1.0, side: int = 100, patch: int = 0) -> Scene:
+    """Dirichlet(0.3) mixtures of five USGS spectra, in which no pixel holds more than ``purest`` of one.
+
+    A sixth spectrum fills a square of ``patch`` × ``patch`` pixels.
+    """
+    rng = np.random.default_rng(seed)
+    spectra = _minerals(rng, 6 if patch else 5)
+    shares = rng.dirichlet(np.full(5, 0.3), 10 * side**2)
+    clean = (shares[shares.max(axis=1) <= purest][: side**2] @ spectra[:5]).reshape(side, side, -1)
+    clean[:patch, :patch] = spectra[-1]
+    return Scene(_noisy(clean, decibels, rng), spectra, len(spectra))
+
+
+def town(seed: int) -> Scene:
+    """Part of Urban's reference maps, painted with spectra of Berlin that vary from place to place, and shaded."""
+    rng = np.random.default_rng(seed)
+    maps = scipy.io.loadmat(data_file("urban_gt_only/end4_groundTruth.mat"))["A"].reshape(4, 307, 307)
+    y, x = rng.integers(107, size=2)
+    library = np.fromfile(data_file("envi_speclib/library_berlin.sli"), "<f8").reshape(75, -1)
+    asphalts, lawns, dry_grasses, tiles = library[23:27], library[30:36], library[39:42], library[:4]
+
+    def relief(count: int) -> Floats:
+        smooth = gaussian_filter(rng.standard_normal((100, 100, count)), (2, 2, 0))
+        return smooth / smooth.std()
+
+    kinds, clean = (asphalts, lawns, dry_grasses, tiles), np.zeros((100, 100, library.shape[1]))
+    for cover, kind in zip(maps[:, y : y + 200 : 2, x : x + 200 : 2], kinds, strict=True):
+        weights = np.exp(1.5 * relief(len(kind)))
+        clean += cover[..., None] * (weights / weights.sum(axis=2, keepdims=True) @ kind)
+    spectra = np.array([kind.mean(axis=0) for kind in kinds])
+    return Scene(_noisy(clean * np.exp(0.15 * relief(1)), 40, rng), spectra, 4)
+
+
+def raman_map(seed: int) -> Scene:
+    """Four spectra of seven peaks each, in Dirichlet(6) mixtures."""
+    rng = np.random.default_rng(seed)
+    heights, centres, widths = (rng.uniform(*ends, (4, 7, 1)) for ends in ((0.2, 1), (20, 580), (2, 6)))
+    spectra = (heights * np.exp(-(((np.arange(600) - centres) / widths) ** 2))).sum(axis=1)
+    clean = rng.dirichlet(np.full(4, 6.0), (60, 60)) @ spectra
+    return Scene((clean + 0.001 * rng.standard_normal(clean.shape)).clip(0), spectra, 4)
+
+
+def large(seed: int, side: int) -> Scene:
+    """Dirichlet(0.1) mixtures of eight USGS spectra with noise of 0.002, in single precision."""
+    rng = np.random.default_rng(seed)
+    spectra = _minerals(rng, 8)
+    cube = np.empty((side, side, spectra.shape[1]), np.float32)
+    for line in cube:
+        line[:] = (rng.dirichlet(np.full(8, 0.1), side) @ spectra + rng.normal(0, 0.002, line.shape)).clip(0)
+    return Scene(cube, spectra, 8)
+
+
+def degraded(scene: Scene) -> dict[str, Scene]:
+    """Copies of a cube as a worse sensor would have seen it."""
+    data, spectra, rank = scene
+    return {
+        "Every third band": Scene(data[..., 1::3], spectra[:, 1::3], rank),
+        "Every other line": Scene(data[1::2], spectra, rank),
+        "Noise at 30 dB": Scene(_noisy(data, 30, np.random.default_rng(1)), spectra, rank),
+    }

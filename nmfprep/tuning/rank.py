@@ -64,20 +64,21 @@ def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> R
         explanation = f"{above} directions stand clear of the noise, and the rest look like noise alone."
     else:
         rank, explanation = _without_clear_end(values, gaps, outside, enough)
-    common = rank
-    if rank <= min(len(directions), MOST):
-        rank += _count_rare(
-            with_rare(columns.sample, rare), directions[:rank], min(MOST, len(gaps) - 1) - rank
-        )
-    if rank > common:
-        explanation += f" Small groups of pixels that are unlike all the rest add {rank - common}."
+    common = with_all = rank
+    if rank <= len(directions):
+        room = min(MOST, len(values.energies)) - rank
+        with_all += _count_rare(with_rare(columns.sample, rare), directions[:rank], room)
+    # A real scene with several kinds of odd pixels has clutter, such as cars, with no natural end.
+    if with_all > common and (is_sure or with_all == common + 1):
+        rank = with_all
+        explanation += f" A few pixels that are unlike all the rest raise the rank to {rank}."
 
     warnings = []
     if not is_sure:
         warnings.append(
             f"The rank, {rank}, is a rough estimate. {explanation} Look at the maps, and set --rank."
         )
-    others = [common] if is_sure else [common, *_supported(values, gaps, rank)]
+    others = [common] if is_sure else [common, with_all, *_supported(values, gaps, rank)]
     candidates = [k for k in dict.fromkeys(others) if k != rank][:CANDIDATES]
     shown = max(SHOWN, above + 10)
     tails = np.append(np.cumsum(values.energies[::-1])[::-1][1:], 0.0)
