@@ -1,93 +1,186 @@
-"""How close each method comes to known materials, given only the rank.
+"""How close the defaults come to known materials, beside other methods.
 
-    python -m benchmarks.accuracy
+    python -m benchmarks.accuracy [scenes] [degraded] [dirt] [laboratory] [large]
 
-Each cell is the mean spectral angle in radians / abundance RMSE, as the median of five seeds. A seed draws the
-starts, and for a generated scene also the scene. Exits 1 if nmfprep's defaults miss a target.
+Cells are mean spectral angles in radians. Every method is given the rank, and "auto" is the rank that nmfprep
+would have chosen. Without arguments, all tables but "large" are made: that one needs 8 GB of memory and as much
+disk. Exits 1 if a target is missed.
 """
 
 import logging
 import sys
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray
 
 import nmfprep
 from benchmarks import peers, scenes
-from benchmarks.scenes import Scene
-from nmfprep.cli.running import carry_out
+from benchmarks.dirt import DIRT
+from benchmarks.raman import raman_map
+from benchmarks.scenes import CUBES, LABORATORY, Scene
 from nmfprep.core.angles import match
 from nmfprep.core.blocks import Floats
-from nmfprep.options.compute import Compute
-from nmfprep.options.method import Method
-from nmfprep.pipeline.job import Job
-from nmfprep.unmixing.abundances import unmix
-from nmfprep.unmixing.selection import choose_endmembers
 
-SEEDS = range(5)
-# Each scene from a seed, with the most that its angle and its RMSE may be.
-SCENES: dict[str, tuple[Callable[[int], Scene], tuple[float, float]]] = {
-    "Samson": (lambda seed: scenes.samson(), (0.030, 0.030)),
-    "Jasper Ridge": (lambda seed: scenes.jasper(), (0.055, 0.070)),
-    "No pure pixel, 60 dB": (lambda seed: scenes.mixed(100 + seed, 60, purest=0.7), (0.05, np.inf)),
-    "Pure pixels, 40 dB": (lambda seed: scenes.mixed(100 + seed, 40), (0.02, np.inf)),
+# Each peer with its number of seeds, of which the median counts.
+PEERS: dict[str, tuple[Callable[[Floats, int, int], Floats], int]] = {
+    "VCA": (peers.vertex_component_analysis, 5),
+    "N-FINDR": (peers.n_findr, 5),
+    "Minimum volume": (peers.minimum_volume, 1),
+    "scikit-learn": (lambda M, rank, seed: peers.scikit_learn(M, rank, seed)[1], 1),
 }
-OURS = "nmfprep's defaults"
+SEEDS = (300, 301, 302)  # of generated scenes; none of these shaped a default
+# Each generated scene from a seed, with the most that its angle may be.
+GENERATED: dict[str, tuple[Callable[[int], Scene], float]] = {
+    "No pure pixel, 60 dB": (lambda seed: scenes.mixed(seed, 60, purest=0.7), 0.015),
+    "Pure pixels, 30 dB": (lambda seed: scenes.mixed(seed, 30), 0.007),
+    "A patch of 4 pixels in 40,000": (lambda seed: scenes.mixed(seed, 40, side=200, patch=2), 0.015),
+    "A town with varying materials": (scenes.town, np.inf),
+}
+CUBES_TARGET, DIRT_TARGET, LARGE_TARGET = 0.065, 0.01, 0.015
+PEAK_TARGETS = {
+    "Raman, exact": 0.06,
+    "Raman, sugars": 0.12,
+    "Fluorescence, amino acids": 0.16,
+    "Raman map": 0.03,
+}
 
 
-def closeness(scene: Scene, spectra: Floats) -> tuple[float, float]:
-    ours, theirs, angles = match(spectra, scene.spectra)
-    abundances = np.nan_to_num(unmix(scene.pixels, spectra)[0])
-    return angles.mean(), np.sqrt(np.mean((abundances[:, ours] - scene.abundances[:, theirs]) ** 2))
+class Row(NamedTuple):
+    cells: list[Any]
+    met: bool = True
 
 
-def run(scene: Scene, **settings: float) -> tuple[float, Floats, Floats, float]:
-    """The seconds of a run's stages, its V, its endmembers and its ε."""
-    with tempfile.TemporaryDirectory() as folder:
-        cube, store = Path(folder, "cube.npy"), Path(folder, "run.zarr")
-        np.save(cube, scene.pixels.reshape(-1, 25, scene.pixels.shape[1]))
-        method = Method.checked(rank=len(scene.spectra), **settings)
-        summary = carry_out(
-            Job(str(cube), str(store), method=method, compute=Compute(workers=0)), use_prefect=False
-        )
-        result, seconds = nmfprep.open_result(store), sum(stage["seconds"] for stage in summary["stages"])
-        return seconds, result.V.values, result.endmembers.values, summary["epsilon"]
+class Outcome(NamedTuple):
+    angle: float
+    angle_of_V: float
+    source: str
+    auto_rank: int
 
 
-def one_seed(scene: Scene, seed: int) -> tuple[dict[str, tuple[float, float]], float]:
-    """Each method's closeness, and the time of a run that searches for ε over that of one that is given it."""
-    seconds, V, endmembers, epsilon = run(scene, seed=seed)
-    found = {
-        "scikit-learn's NMF": peers.scikit_learn(scene.pixels, len(V), seed)[1],
-        "VCA": peers.vertex_component_analysis(scene.pixels, len(V), seed),
-        "Pre-NMF, searched ε": V,
-    }
-    spectra = {}
-    for name, plain in found.items():
-        spectra[name] = plain
-        spectra[f"{name}, refined"] = choose_endmembers(scene.pixels, plain, "on").endmembers
-    scores = {name: closeness(scene, rows) for name, rows in {**spectra, OURS: endmembers}.items()}
-    return scores, seconds / run(scene, seed=seed, epsilon=epsilon)[0]
+def angle(found: Floats, scene: Scene) -> float:
+    return float(match(found, scene.spectra)[2].mean())
 
 
-def main() -> bool:
+def angle_of(result: xarray.Dataset, name: str, scene: Scene) -> float:
+    """On the bands that the run used."""
+    bands = result[name].coords[result[name].dims[1]].values
+    used = ~np.isin(bands, result.attrs.get("noisy_bands", []))
+    return angle(result[name].values[:, used], scene._replace(spectra=scene.spectra[:, bands[used]]))
+
+
+def run(scene: Scene) -> Outcome:
+    result = nmfprep.unmix(scene.data, scene.rank)
+    # The rank is settled before ε and the starts are used, so the rest of this run may be brief.
+    auto = nmfprep.unmix(scene.data, epsilon=0.0, starts=1, max_iter=1, refine="off").attrs["rank"]
+    angles = (angle_of(result, name, scene) for name in ("endmembers", "V"))
+    return Outcome(next(angles), next(angles), result.attrs["endmembers_from"], auto)
+
+
+def peer_angles(scene: Scene) -> list[float]:
+    return [
+        float(np.median([angle(peer(scene.pixels, scene.rank, seed), scene) for seed in range(seeds)]))
+        for peer, seeds in PEERS.values()
+    ]
+
+
+def rank_is_near(outcome: Outcome, scene: Scene) -> bool:
+    return abs(outcome.auto_rank - scene.rank) <= max(1, scene.rank / 3)
+
+
+def scene_table() -> Iterator[Row]:
+    yield Row(["Scene", "nmfprep", "Its `V`", *PEERS, "Endmembers from", "Rank: auto / true"])
+    angles, near = [], 0
+    for name, load in CUBES.items():
+        scene = load()
+        found = run(scene)
+        angles.append([found.angle, found.angle_of_V, *peer_angles(scene)])
+        near += rank_is_near(found, scene)
+        yield Row([name, *angles[-1], found.source, f"{found.auto_rank} / {scene.rank}"])
+    means = np.mean(angles, axis=0)
+    yield Row(["Mean of these", *means, "", ""], means[0] <= CUBES_TARGET and near >= len(CUBES) - 1)
+    for name, (draw, target) in GENERATED.items():
+        drawn = [draw(seed) for seed in SEEDS]
+        runs = [run(scene) for scene in drawn]
+        medians = np.median([[*one[:2], *peer_angles(s)] for one, s in zip(runs, drawn, strict=True)], axis=0)
+        sources = ", ".join(sorted({one.source for one in runs}))
+        ranks = ", ".join(str(one.auto_rank) for one in runs)
+        yield Row([name, *medians, sources, f"{ranks} / {drawn[0].rank}"], medians[0] <= target)
+
+
+def degraded_table() -> Iterator[Row]:
+    yield Row(["Mean of the real cubes", "nmfprep", "Its `V`", *PEERS, "Rank is near"])
+    copies = [scenes.degraded(load()) for load in CUBES.values()]
+    for kind in copies[0]:
+        runs = [(run(copy[kind]), copy[kind]) for copy in copies]
+        means = np.mean([[*found[:2], *peer_angles(scene)] for found, scene in runs], axis=0)
+        yield Row([kind, *means, f"{sum(rank_is_near(*pair) for pair in runs)} of {len(runs)}"])
+
+
+def dirt_table() -> Iterator[Row]:
+    yield Row(["Scene", "Dirt", "nmfprep", *PEERS, "Rank: auto"])
+    clean_scenes = {"No pure pixel": scenes.mixed(SEEDS[0], 60, 0.7), "Jasper Ridge": CUBES["Jasper Ridge"]()}
+    for name, scene in clean_scenes.items():
+        clean = run(scene)
+        yield Row([name, "none", clean.angle, *peer_angles(scene), clean.auto_rank])
+        for kind, soil in DIRT.items():
+            dirty = scene._replace(data=soil(scene.data, np.random.default_rng(SEEDS[0])))
+            found = run(dirty)
+            met = found.angle <= clean.angle + DIRT_TARGET and found.auto_rank == clean.auto_rank
+            yield Row(["", kind, found.angle, *peer_angles(dirty), found.auto_rank], met)
+
+
+def laboratory_table() -> Iterator[Row]:
+    yield Row(["Mixtures", "nmfprep", "Its `V`", "`--sparse spectra`", *PEERS, "Rank: auto / true"])
+    for name, load in LABORATORY.items():
+        scene = load()
+        found, sparse = run(scene), sparse_spectra_angle(scene)
+        met = found.angle <= found.angle_of_V + 1e-6 and sparse <= PEAK_TARGETS.get(name, np.inf)
+        cells = [name, *found[:2], sparse, *peer_angles(scene), f"{found.auto_rank} / {scene.rank}"]
+        yield Row(cells, met and rank_is_near(found, scene))
+    scene = Scene(*raman_map(), 4)
+    sparse = sparse_spectra_angle(scene)
+    yield Row(["Raman map", "", "", sparse, *peer_angles(scene), ""], sparse <= PEAK_TARGETS["Raman map"])
+
+
+def sparse_spectra_angle(scene: Scene) -> float:
+    return angle_of(nmfprep.unmix(scene.data, scene.rank, sparse="spectra"), "endmembers", scene)
+
+
+def large_table() -> Iterator[Row]:
+    yield Row(["Pixels", "nmfprep", "Its `V`", "Endmembers from", "Rank: auto"])
+    for side in (180, 630, 2000):
+        found = run(scenes.large(SEEDS[0], side))
+        yield Row([f"{side**2:,}", *found], found.angle <= LARGE_TARGET)
+
+
+TABLES = {
+    "scenes": scene_table,
+    "degraded": degraded_table,
+    "dirt": dirt_table,
+    "laboratory": laboratory_table,
+    "large": large_table,
+}
+
+
+def main(names: list[str]) -> bool:
+    if unknown := set(names) - set(TABLES):
+        sys.exit(f"There is no table {unknown.pop()}. Choose from: {', '.join(TABLES)}.")
     logging.disable(logging.INFO)
-    table: dict[str, list[str]] = {}
-    costs, met = [], True
-    for draw, targets in SCENES.values():
-        scores, ratios = zip(*(one_seed(draw(seed), seed) for seed in SEEDS), strict=True)
-        medians = {name: np.median([score[name] for score in scores], axis=0) for name in scores[0]}
-        for name, (angle, rmse) in medians.items():
-            table.setdefault(name, []).append(f"{angle:.3f} / {rmse:.3f}")
-        costs.append(np.median(ratios))
-        met &= bool((medians[OURS] <= targets).all() and costs[-1] <= 4)
-    table["Time over that of a fixed ε"] = [f"{cost:.1f}×" for cost in costs]
-    for name, cells in {"": list(SCENES), "---": ["---"] * len(SCENES), **table}.items():
-        print("|", " | ".join([name, *cells]), "|")
-    return met
+    warnings.simplefilter("ignore", nmfprep.NmfprepWarning)
+    all_met = True
+    for name in names or [name for name in TABLES if name != "large"]:
+        for number, (cells, met) in enumerate(TABLES[name]()):
+            texts = [f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells]
+            print("|", " | ".join(texts), "|" if met else "| missed", flush=True)
+            if number == 0:
+                print("|---" * len(cells) + "|")
+            all_met &= bool(met)
+        print()
+    return all_met
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(not main(sys.argv[1:]))

@@ -25,7 +25,9 @@ class Scene(NamedTuple):
 def _matlab(cube: str, variable: str, truth: str, side: int) -> Scene:
     spectra = scipy.io.loadmat(data_file(truth))["M"].T
     pixels = scipy.io.loadmat(data_file(cube))[variable].T
-    return Scene(np.ascontiguousarray(pixels.reshape(side, side, -1, order="F"), float), spectra, len(spectra))
+    return Scene(
+        np.ascontiguousarray(pixels.reshape(side, side, -1, order="F"), float), spectra, len(spectra)
+    )
 
 
 def _packed(name: str, unreferenced: int = 0) -> Scene:
@@ -93,15 +95,6 @@ def town(seed: int) -> Scene:
         clean += cover[..., None] * (weights / weights.sum(axis=2, keepdims=True) @ kind)
     spectra = np.array([kind.mean(axis=0) for kind in kinds])
     return Scene(_noisy(clean * np.exp(0.15 * relief(1)), 40, rng), spectra, 4)
-
-
-def raman_map(seed: int) -> Scene:
-    """Four spectra of seven peaks each, in Dirichlet(6) mixtures."""
-    rng = np.random.default_rng(seed)
-    heights, centres, widths = (rng.uniform(*ends, (4, 7, 1)) for ends in ((0.2, 1), (20, 580), (2, 6)))
-    spectra = (heights * np.exp(-(((np.arange(600) - centres) / widths) ** 2))).sum(axis=1)
-    clean = rng.dirichlet(np.full(4, 6.0), (60, 60)) @ spectra
-    return Scene((clean + 0.001 * rng.standard_normal(clean.shape)).clip(0), spectra, 4)
 
 
 def large(seed: int, side: int) -> Scene:

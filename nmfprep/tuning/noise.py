@@ -75,13 +75,16 @@ def pixel_weights(energies: Floats) -> Floats:
     return reciprocal(energies + DARK * energies.mean())
 
 
-def worst_group(rows: Floats, weights: Floats, spectra: Floats, misfit: Floats) -> Unexplained:
-    """The few rows that ``weights @ spectra`` misses most in one direction. ``misfit`` is its squared residuals.
+def worst_group(
+    rows: Floats, energies: Floats, weights: Floats, spectra: Floats, misfit: Floats
+) -> Unexplained:
+    """The few rows that ``weights @ spectra`` misses most in one direction.
 
+    ``energies`` and ``misfit`` are the squared norms of the rows and of their residuals.
     Each residual is measured along the others. Noise and single faulty pixels then count for nearly nothing,
     because no other row shares their direction.
     """
-    scale = np.sqrt(pixel_weights(np.einsum("ij,ij->i", rows, rows)))
+    scale = np.sqrt(pixel_weights(energies))
     distances = np.sqrt(misfit) * scale
     worst = np.argsort(-distances, kind="stable")[:SUSPECTS]
     residuals = (rows[worst] - weights[worst] @ spectra) * scale[worst, None]
@@ -92,3 +95,10 @@ def worst_group(rows: Floats, weights: Floats, spectra: Floats, misfit: Floats) 
     return Unexplained(
         worst[groups[best]], max(float(shared[best]), 0.0), float(np.quantile(distances, 0.95))
     )
+
+
+def worst_outside(rows: Floats, energies: Floats, directions: Floats) -> Unexplained:
+    """The few rows that lie furthest outside the span of orthonormal ``directions``, on one side of it."""
+    weights = rows @ directions.T
+    misfit = (energies - np.einsum("ij,ij->i", weights, weights)).clip(0)
+    return worst_group(rows, energies, weights, directions, misfit)

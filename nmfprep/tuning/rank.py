@@ -13,7 +13,7 @@ import numpy as np
 from nmfprep.core.blocks import Flags, Floats
 from nmfprep.core.columns import Columns
 from nmfprep.preprocessing.gram import Gram
-from nmfprep.tuning.noise import ROUND_OFF, leading, pixel_weights, shorter_gram, with_rare, worst_group
+from nmfprep.tuning.noise import ROUND_OFF, leading, pixel_weights, shorter_gram, with_rare, worst_outside
 from nmfprep.tuning.whitening import Eigenvalues, measure_eigenvalues
 
 MOST = 20  # materials, unless the noise itself shows where they end
@@ -54,7 +54,8 @@ def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> R
     """``rare`` holds unusual pixels from outside the sample."""
     values = measure_eigenvalues(columns, gram)
     above, gaps = values.above_noise, _gaps(values.energies)
-    directions = _leading_directions(columns.sample, min(above, 2 * MOST))
+    pixels = with_rare(columns.sample, rare)
+    directions = _leading_directions(pixels, min(above, 2 * MOST))
     outside = _distances(columns.sample, directions)
     enough = _explains_most(outside)
     ends_in_gap = gaps[above] >= GAP or _gaps(values.whitened)[above] >= WHITENED_GAP
@@ -67,7 +68,7 @@ def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> R
     common = with_all = rank
     if rank <= len(directions):
         room = min(MOST, len(values.energies)) - rank
-        with_all += _count_rare(with_rare(columns.sample, rare), directions[:rank], room)
+        with_all += _count_rare(pixels, directions[:rank], room)
     # A real scene with several kinds of odd pixels has clutter, such as cars, with no natural end.
     if with_all > common and (is_sure or with_all == common + 1):
         rank = with_all
@@ -150,12 +151,11 @@ def _count_rare(pixels: Floats, directions: Floats, most: int) -> int:
     """How many materials have too few pixels to show in the singular values."""
     energies = np.einsum("ij,ij->i", pixels, pixels)
     for count in range(most):
-        weights = pixels @ directions.T
-        misfit = (energies - np.einsum("ij,ij->i", weights, weights)).clip(0)
-        group = worst_group(pixels, weights, directions, misfit)
+        group = worst_outside(pixels, energies, directions)
         if group.distance < max(RARE, RARE_FACTOR * group.usual):
             return count
-        new = (pixels[group.rows] - weights[group.rows] @ directions).mean(axis=0)
+        new = pixels[group.rows].mean(axis=0)
+        new -= directions @ new @ directions
         directions = np.vstack((directions, new / np.linalg.norm(new)))
     return max(most, 0)
 

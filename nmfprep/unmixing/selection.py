@@ -5,6 +5,7 @@ pixels are preferred, and the error only tells whether the pixels are pure: thos
 lie there by about their own variation, or by far more.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -13,9 +14,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from nmfprep.core.blocks import Floats
 from nmfprep.tuning.noise import ROUND_OFF, leading, leaves_only_noise, shorter_gram
+from nmfprep.unmixing.corners import corners
 from nmfprep.unmixing.mixtures import Mixtures
-from nmfprep.unmixing.refinement import HIGH_PURITY, PURITY, corners, in_input_units, purest_means
-from nmfprep.unmixing.swaps import next_material, swap_into_factor, swap_into_means
+from nmfprep.unmixing.refinement import HIGH_PURITY, PURITY, in_input_units, purest_means
+from nmfprep.unmixing.swaps import (
+    missed_corners,
+    next_material,
+    rare_corners,
+    swap_into_factor,
+    swap_into_means,
+)
 
 PRE_NMF, MEANS, CORNERS = "pre-nmf", "purest-pixels", "corner-pixels"
 # By how much a candidate's squared error may exceed Pre-NMF's: for each material, this many times the energy
@@ -57,13 +65,20 @@ class _Choice:
 
 
 def choose_endmembers(
-    sample: Floats, V: Floats, mode: str, *, rare: Floats | None = None, is_cube: bool = True
+    sample: Floats,
+    V: Floats,
+    mode: str,
+    *,
+    rare: Floats | None = None,
+    held: Iterable[int] = (),
+    is_cube: bool = True,
 ) -> Endmembers:
     """Choose on a sample of the pixels, and on the ``rare`` ones from outside it.
 
-    ``mode`` "off" gives the rows of V, and "on" never does.
+    ``mode`` "off" gives the rows of V, and "on" never does. The rows of V that are listed in ``held`` are
+    known spectra, and no candidate changes them.
     """
-    own = Mixtures.of(sample, V, rare)
+    own = Mixtures.of(sample, V, rare, held)
     if mode == "off":
         choice = _Choice(PRE_NMF, own, "Refinement was turned off.")
     elif not own.weights.any():
@@ -76,7 +91,7 @@ def choose_endmembers(
         name += "+swaps"
         explanation += "".join(
             f" Material {k} comes from a few pixels that nothing else explained, in place of a spectrum that "
-            "was nearly a mixture of the others."
+            "added little."
             for k in choice.swapped
         )
     following = next_material(fit)
@@ -110,15 +125,16 @@ def _choose(own: Mixtures, forced: bool, is_cube: bool) -> _Choice:
     """The candidates in order of preference. The first that the pixels support wins."""
     evidence = _Evidence.of(own.pixels, len(own.spectra))
     is_small_table = not is_cube and own.sampled < MANY_ROWS
-    factor, swapped = swap_into_factor(own)
-    # Where materials vary, the refit that follows a swap only widens the cone, and sets no fair standard.
-    standard = factor if evidence.only_noise else own
-    if evidence.all_needed or is_small_table:
-        fit = corners(factor)
+    factor, swapped = own, list[int]()
+    if evidence.only_noise or is_small_table:
+        fit = corners(own)
+        missed = missed_corners(own, fit)
+        factor, swapped = swap_into_factor(own, fit.spectra[missed])
         allowance = 0.0 if is_small_table else CORNER_ALLOWANCE * evidence.variation
-        if fit.squared_error <= factor.squared_error + allowance:
+        all_needed = evidence.all_needed or is_small_table or bool(rare_corners(fit))
+        if all_needed and fit.squared_error <= factor.squared_error + allowance:
             reason = f"The spectra are the very purest pixels, less their noise. {_change(own, fit)}"
-            return _Choice(CORNERS, fit, f"{reason}, so those pixels are pure.", swapped)
+            return _Choice(CORNERS, fit, f"{reason}, so those pixels are pure.", missed)
         if is_small_table and not forced:
             return _Choice(PRE_NMF, factor, _declined(own, fit), swapped)
 
@@ -126,12 +142,15 @@ def _choose(own: Mixtures, forced: bool, is_cube: bool) -> _Choice:
         means = purest_means(own, purity)
         fit, added = swap_into_means(means, purity)
         reason = f"The spectra are means of the purest pixels of Pre-NMF's materials. {_change(own, fit)}"
-        excess = min(means.squared_error, fit.squared_error) - standard.squared_error
+        excess = min(means.squared_error, fit.squared_error) - factor.squared_error
         if support := _support_for_means(fit, excess, evidence):
             return _Choice(MEANS, fit, f"{reason}, {support}.", added)
     reason += ", so some of those pixels are mixtures. They are used"
     if forced:
         return _Choice(MEANS, fit, f"{reason} because refinement was turned on.", added)
+    if not evidence.only_noise:
+        extremes = corners(own)
+        factor, swapped = swap_into_factor(own, extremes.spectra[missed_corners(own, extremes)])
     if is_cube and not evidence.all_needed and _has_false_zeros(factor):
         return _Choice(MEANS, fit, f"{reason} because Pre-NMF's own spectra have stretches of zero.", added)
     return _Choice(PRE_NMF, factor, _declined(own, fit), swapped)

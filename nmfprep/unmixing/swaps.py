@@ -13,7 +13,7 @@ from nmfprep.core.angles import spectral_angles
 from nmfprep.core.blocks import Floats
 from nmfprep.factorization.left_factor import refit
 from nmfprep.unmixing.mixtures import Mixtures, distance_from_cone
-from nmfprep.unmixing.refinement import purest_means, top_share
+from nmfprep.unmixing.refinement import purest_means, rare_materials, top_share
 
 DISTINCT = 0.05  # radians outside the cone of the others: less is a material's own variation
 CLEARLY = 2.0  # the factor by which the case for a swap must outweigh the case against it
@@ -28,22 +28,38 @@ def next_material(fit: Mixtures) -> Floats:
     return fit.pixels[fit.worst.rows].mean(axis=0)
 
 
-def swap_into_factor(fit: Mixtures) -> tuple[Mixtures, list[int]]:
-    """The rows of V with missed materials in the places of spare ones, and which places those are."""
-    swapped: list[int] = []
-    while fit.worst.distance >= DISTINCT and (spares := _spares(fit, swapped)):
-        trial = _replaced(fit, spares[0])
-        for _ in range(REFITS):
-            trial = trial.using(refit(trial.weights.T @ trial.weights, trial.weights.T @ trial.pixels))
-        if trial.squared_error >= fit.squared_error:
-            break
-        fit = trial
-        swapped.append(spares[0])
-    return fit, swapped
+def rare_corners(corners: Mixtures) -> list[int]:
+    """The corners that are distinct materials with very few pixels."""
+    # Bounded weights would not do: pixels outside the cone take a little of any spectrum.
+    amounts = np.abs(corners.pixels @ np.linalg.pinv(corners.spectra)).T
+    return [
+        k for k in rare_materials(amounts, corners.sampled) if _distinctness(corners.spectra, k) >= DISTINCT
+    ]
+
+
+def missed_corners(own: Mixtures, corners: Mixtures) -> list[int]:
+    """The rare corners that are like no row of V."""
+    angles = spectral_angles(corners.spectra, own.spectra).min(axis=1)
+    return [k for k in rare_corners(corners) if angles[k] >= DISTINCT]
+
+
+def swap_into_factor(own: Mixtures, missed: Floats) -> tuple[Mixtures, list[int]]:
+    """The rows of V with ``missed`` spectra in the places where they cost least, and which places those are."""
+    fit, swapped = own, list[int]()
+    free = [k for k in range(len(own.spectra)) if k not in own.held]
+    for spectrum in missed[: len(free)]:
+        errors = {k: _replaced(fit, k, spectrum).squared_error for k in free if k not in swapped}
+        swapped.append(min(errors, key=errors.__getitem__))
+        fit = _replaced(fit, swapped[-1], spectrum)
+    for _ in range(REFITS if swapped else 0):
+        spectra = refit(fit.weights.T @ fit.weights, fit.weights.T @ fit.pixels)
+        spectra[swapped] = fit.spectra[swapped]
+        fit = fit.using(spectra)
+    return (fit, swapped) if fit.squared_error < own.squared_error else (own, [])
 
 
 def swap_into_means(fit: Mixtures, purity: float) -> tuple[Mixtures, list[int]]:
-    """The same for means of the purest pixels. Their error is no guide, as they leave many pixels outside."""
+    """Means of the purest pixels with missed materials in the places of spare ones, and which places those are."""
     swapped: list[int] = []
     while fit.worst.distance >= DISTINCT:
         place = _diluted(fit, swapped)
@@ -52,24 +68,25 @@ def swap_into_means(fit: Mixtures, purity: float) -> tuple[Mixtures, list[int]]:
         if place is None:
             break
         swapped.append(place)
-        fit = purest_means(_replaced(fit, place), purity, swapped)
+        fit = purest_means(_replaced(fit, place, next_material(fit)), purity, swapped)
     return fit, swapped
 
 
-def _replaced(fit: Mixtures, place: int) -> Mixtures:
+def _replaced(fit: Mixtures, place: int, spectrum: Floats) -> Mixtures:
     spectra = fit.spectra.copy()
-    spectra[place] = next_material(fit)
+    spectra[place] = spectrum
     return fit.using(spectra)
+
+
+def _distinctness(spectra: Floats, k: int) -> float:
+    return distance_from_cone(spectra[k], np.delete(spectra, k, axis=0)) if len(spectra) > 1 else 1.0
 
 
 def _dispensable(fit: Mixtures, places: Iterable[int], spectra: Floats) -> list[int]:
     """The places whose pixels would be explained well enough by the rest of ``spectra``, the cheapest first."""
     if len(fit.spectra) < 2:
         return []
-    costs = {
-        k: distance_from_cone(spectra[k], np.delete(spectra, k, axis=0)) * top_share(fit.shares[k])
-        for k in places
-    }
+    costs = {k: _distinctness(spectra, k) * top_share(fit.shares[k]) for k in places if k not in fit.held}
     limit = min(DISTINCT, fit.worst.distance / CLEARLY)
     return sorted((k for k in costs if costs[k] <= limit), key=costs.__getitem__)
 

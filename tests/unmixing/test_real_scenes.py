@@ -1,0 +1,60 @@
+"""The whole default run on real data, against reference spectra."""
+
+import numpy as np
+import pytest
+
+import nmfprep
+from benchmarks.scenes import CUBES, LABORATORY, mixed
+from nmfprep.core.angles import match
+from tests.tuning.test_rank import estimate
+
+pytestmark = [pytest.mark.usefixtures("data"), pytest.mark.filterwarnings("ignore::nmfprep.NmfprepWarning")]
+
+# Their mean is under 0.065.
+ANGLES = {
+    "Samson": 0.021,
+    "Jasper Ridge": 0.048,
+    "Cuprite": 0.102,
+    "HySU, whole": 0.127,
+    "HySU, large targets": 0.050,
+    "HySU, all targets": 0.046,
+    "Urban": 0.060,
+}
+
+
+def angle(found, scene):
+    return match(np.asarray(found), scene.spectra)[2].mean()
+
+
+@pytest.mark.parametrize("name", CUBES)
+def test_cubes_given_the_rank(name):
+    scene = CUBES[name]()
+    endmembers = nmfprep.unmix(scene.data, scene.rank, workers=0).endmembers
+    assert angle(endmembers, scene) <= ANGLES[name]
+    assert endmembers.min() > 0
+
+
+@pytest.mark.parametrize(("decibels", "purest", "source"), [(30, 1.0, "corner-pixels"), (60, 0.7, "pre-nmf")])
+def test_generated_mixtures_of_minerals(decibels, purest, source):
+    scene = mixed(100, decibels, purest, side=60)
+    result = nmfprep.unmix(scene.data, scene.rank, workers=0, starts=3)
+    assert result.endmembers_from == source
+    assert angle(result.endmembers, scene) < 0.008
+
+
+@pytest.mark.parametrize("name", ["Fluorescence, amino acids", "HPLC, four compounds", "HPLC, pesticides"])
+def test_laboratory_mixtures_are_no_worse_than_the_factor(name):
+    scene = LABORATORY[name]()
+    result = nmfprep.unmix(scene.data, scene.rank, workers=0, starts=3)
+    assert angle(result.endmembers, scene) <= angle(result.V, scene) + 1e-6
+
+
+@pytest.mark.parametrize("name", [*CUBES, *LABORATORY])
+def test_the_rank_is_near_the_references_count(name):
+    scene = (CUBES | LABORATORY)[name]()
+    found = estimate(scene.pixels)
+    ranks = [found.rank]
+    if name == "Cuprite":  # Its minerals are too alike to leave a gap.
+        assert found.confidence == "low"
+        ranks = found.rank_candidates
+    assert min(abs(rank - scene.rank) for rank in ranks) <= max(1, scene.rank / 3)
