@@ -78,7 +78,7 @@ def main(folder: Path) -> bool:
             sizes.append(scheduler.memory_info().rss / 1e6)
             kept.append(held)
             print(f"{number:5}  {sizes[-1]:11.1f}  {held:10}  {transitions:18,}", flush=True)
-        server.flush()
+        server.flush(seconds=10)
     growth = np.polyfit(range(SCENES // 2), sizes[-(SCENES // 2) :], 1)[0]
     print(f"Over the second half the scheduler grew by {growth:.2f} MB a scene.")
     return not any(kept)
