@@ -56,9 +56,9 @@ def shares_of(line: int, side: int) -> Floats:
     return np.random.default_rng([0, line]).dirichlet(np.full(RANK, MIXING), side)
 
 
-def write_cube(path: Path, side: int, spectra: Floats) -> None:
+def write_cube(path: Path, side: int, spectra: Floats, noise: float | None = None) -> None:
     rng = np.random.default_rng(1)
-    sigma = np.sqrt(np.mean((shares_of(0, 10**4) @ spectra) ** 2)) * 10 ** (-DECIBELS / 20)
+    sigma = noise or np.sqrt(np.mean((shares_of(0, 10**4) @ spectra) ** 2)) * 10 ** (-DECIBELS / 20)
     header = {"descr": "<u2", "fortran_order": False, "shape": (side, side, BANDS)}
     with path.open("wb") as stream:
         np.lib.format.write_array_header_1_0(stream, header)
@@ -112,7 +112,7 @@ def measure(side: int, options: argparse.Namespace) -> Outcome:
         line = [sys.executable, "-m", "nmfprep", "run", str(cube), "-o", str(store), *flags.split()]
         with printed.open("w") as stdout:
             began = time.monotonic()
-            command = psutil.Popen(line + ["--no-prefect"] * options.no_prefect, stdout=stdout)
+            command = psutil.Popen([*line, "--no-prefect"] if options.no_prefect else line, stdout=stdout)
             peaks = watch(command)
             seconds = time.monotonic() - began
         if command.returncode:
