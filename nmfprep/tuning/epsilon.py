@@ -74,6 +74,7 @@ class _Trials:
         self, columns: Columns, extremes: Floats, gram: Gram, rank: int, method: Method, executor: Executor
     ) -> None:
         self.rows = columns.thinned(max(TRIAL_ROWS, 20 * rank))
+        self.compressed = Sample.of(self.rows).compressed(rank)
         self.energy = float(np.vdot(self.rows, self.rows)) or 1.0
         # The objective is that of all rows, through the Gram sums. The constraints are those of these rows.
         bounding = np.vstack((columns.sample, extremes)) if len(extremes) else columns.sample
@@ -108,7 +109,9 @@ class _Trials:
         if not solution.warnings:
             P = np.ascontiguousarray(self.rows @ solution.transform)
             U = LeftFactor.of(self.factor(P))(P)
-            error = self.error(polish_sample(self.rows, U, refit(U.T @ U, U.T @ self.rows), self.method).V)
+            error = self.error(
+                polish_sample(self.compressed, U, refit(U.T @ U, U.T @ self.rows), self.method).V
+            )
         return Trial(epsilon, error, solution.sparsity, solution.spectral_radius)
 
     def factor(self, X: Floats) -> Floats:
@@ -124,21 +127,24 @@ def search_epsilon(
     matrix: BlockMatrix, columns: Columns, gram: Gram, rank: int, method: Method, largest: float = LAST
 ) -> EpsilonChoice:
     """Search on the row sample. If that is not the whole matrix, search once more with its extreme rows added."""
-    choice = _search(_Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor), largest)
+    trials = _Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor)
+    baseline = trials.error(trials.factor(trials.rows))
+    choice = _search(trials, baseline, largest)
     if columns.sample_is_whole or largest < FIRST:
         return choice
     # A few extreme rows decide how much an ε lets be subtracted, and a sample lacks most of them.
     log.info("epsilon: finding the extreme rows")
     near = rounds.extreme_rows(matrix, columns, gram, choice.preference[0], method)
     extremes = near.values[~np.isin(near.rows, columns.sample_rows)]
-    return replace(
-        _search(_Trials(columns, extremes, gram, rank, method, matrix.executor), largest), near=near
-    )
+    again = _Trials(columns, extremes, gram, rank, method, matrix.executor)
+    # More rows let less be subtracted, so an ε that did not cut into the pixels still does not.
+    again.done = {epsilon: trials.done[epsilon] for epsilon in choice.preference}
+    return replace(_search(again, baseline, largest), near=near)
 
 
-def _search(trials: _Trials, largest: float) -> EpsilonChoice:
+def _search(trials: _Trials, baseline: float, largest: float) -> EpsilonChoice:
     """Double ε until the error passes its limit or ρ reaches 1, then bisect."""
-    baseline, zero = trials.error(trials.factor(trials.rows)), trials(0.0)
+    zero = trials(0.0)
     if zero.error is None:
         return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero], [])
     largest = min(float(f"{largest:.2g}"), LAST)
@@ -152,7 +158,11 @@ def _search(trials: _Trials, largest: float) -> EpsilonChoice:
     def within(trial: Trial, factor: float = 1.0) -> bool:
         return trial.error is not None and trial.error <= factor * limit
 
-    good, bad = zero, trials(FIRST)
+    # An ε far below the noise changes nothing, so the search starts just under it, if that is safe.
+    first, noise = FIRST, _relative_noise(trials.columns)
+    while 4 * first <= min(noise / 2, largest):
+        first *= 4
+    good, bad = zero, trials(first if within(trials(first)) else FIRST)
     while within(bad) and good.epsilon < largest:
         step = 4 if bad.sparsity - zero.sparsity <= IDLE_SPARSITY else 2
         good, bad = bad, trials(min(step * bad.epsilon, largest))
@@ -198,13 +208,17 @@ def noise_level(rows: Floats) -> float:
     return float(np.median(np.linalg.svd(rows, compute_uv=False))) / math.sqrt(max(rows.shape))
 
 
+def _relative_noise(columns: Columns) -> float:
+    """As a share of a usual band's peak, which is the unit of ε."""
+    noise = noise_level(columns.thinned(TRIAL_ROWS))
+    return noise and noise / float(np.median(columns.peaks[columns.peaks > 0]))
+
+
 def noise_warnings(columns: Columns, epsilon: float) -> list[str]:
     """Warn of an ε that the noise alone exceeds. The more rows there are, the further their noise reaches."""
-    if not (noise := noise_level(columns.thinned(TRIAL_ROWS))):
+    if not (noise := _relative_noise(columns)):
         return []
-    reach = (
-        NormalDist().inv_cdf(1 - 1 / columns.row_count) * noise / np.median(columns.peaks[columns.peaks > 0])
-    )
+    reach = NormalDist().inv_cdf(1 - 1 / columns.row_count) * noise
     if epsilon >= reach or reach < FIRST:
         return []
     return [
