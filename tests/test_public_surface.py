@@ -26,7 +26,7 @@ FUNCTIONS = {
     "apply": "spectra cube output=None * cluster=None overwrite=False flags",
     "open_cube": "path flags",
     "plot": "result",
-    "write_report": "store output=None flags",
+    "write_report": "store output=None * static=False flags",
     "PreNMF": "n_components=None * epsilon=0.0 alpha=1.0 subset=None subset_method=spa solver=auto "
     "starts=10 max_iter=1000 tol=1e-06 extrapolate=True random_state=0",
 }
@@ -54,7 +54,7 @@ COMMANDS = {
     "demo": RUNNING,
     "inspect": "json {reading}",
     "verify": "json {compute}",
-    "report": "o output {scoring}",
+    "report": "o output static {scoring}",
     "export": "o output format overwrite",
     "compare": "json rank epsilon csv picture image_shape {subtraction} {search} no_extrapolate {reading}",
 }

@@ -28,7 +28,9 @@ def plot(result: Any) -> Figure:
     return draw_overview(result)
 
 
-def write_report(store: Any, output: str | os.PathLike[str] | None = None, **flags: Any) -> str:
+def write_report(
+    store: Any, output: str | os.PathLike[str] | None = None, *, static: bool = False, **flags: Any
+) -> str:
     """Write a run as one HTML page that needs no other file, and return where it went.
 
     Parameters
@@ -37,6 +39,8 @@ def write_report(store: Any, output: str | os.PathLike[str] | None = None, **fla
         A finished run. The result of `unmix` stands for its store, if it was given an ``output``.
     output : path or URL
         By default the store's name with ``.html``.
+    static : bool
+        Write the page without scripts.
     **flags
         Those of `nmfprep report`, such as ``reference="library.sli"``.
     """
@@ -46,4 +50,4 @@ def write_report(store: Any, output: str | os.PathLike[str] | None = None, **fla
         raise InputError(
             "A report is made from a run's store. Give unmix() an output, such as output='run.zarr'."
         )
-    return page.write_report(location, output, scoring)
+    return page.write_report(location, output, scoring, static=static)

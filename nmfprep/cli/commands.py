@@ -74,7 +74,11 @@ def verify(arguments: Namespace) -> int:
 def report(arguments: Namespace) -> None:
     from nmfprep.report.page import write_report
 
-    print(write_report(arguments.store, arguments.output, from_flags(Scoring, arguments)))
+    print(
+        write_report(
+            arguments.store, arguments.output, from_flags(Scoring, arguments), static=arguments.static
+        )
+    )
 
 
 def export(arguments: Namespace) -> None:

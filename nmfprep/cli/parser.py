@@ -84,6 +84,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("report", "Write a run as one self-contained HTML page.", json=False)
     sub.add_argument("store", metavar="OUT.zarr", help=STORE)
     sub.add_argument("-o", "--output", metavar="PAGE.html", help="Default: the store's name with .html.")
+    sub.add_argument("--static", action="store_true", help="Write the page without scripts.")
     add_flags(sub, Scoring)
 
     sub = command("export", "Write a run's maps and spectra for other tools.", json=False)

@@ -10,7 +10,7 @@ from nmfprep.core.blocks import Block, BlockMatrix, Floats
 from nmfprep.core.columns import Columns
 from nmfprep.factorization.left_factor import LeftFactor, refit
 from nmfprep.factorization.postprocess import Model, misfit, polish_sample
-from nmfprep.factorization.sample import SPARE_DIRECTIONS, Sample
+from nmfprep.factorization.sample import SPARE_DIRECTIONS
 from nmfprep.options.method import Search
 
 # The SVD's passes end when one gains less than this share of the squared error.
@@ -47,7 +47,7 @@ def measure_outcome(
     errors, sparsities, polished = [], [], []
     for left_factor in starts:
         U = left_factor(sample)
-        fit = polish_sample(Sample.of(sample), U, refit(U.T @ U, U.T @ sample), search)
+        fit = polish_sample(sample, U, refit(U.T @ U, U.T @ sample), search)
         errors.append(fit.error)
         sparsities.append(float(np.mean(fit.Ut == 0)))
         polished.append(LeftFactor.of(fit.V, support=left_factor))

@@ -88,10 +88,10 @@ def _model(left_factor: LeftFactor, V: Floats, error: float, tally: Tally, colum
     return Model(left_factor.rescaled(order, peaks), V[order] * peaks[:, None], error, sparsity, order)
 
 
-def polish_sample(rows: Sample, U: Floats, V: Floats, search: Search) -> hals.Factors:
+def polish_sample(rows: Floats, U: Floats, V: Floats, search: Search) -> hals.Factors:
     """Hold the zeros of U, and run the paper's further A-HALS steps on rows of M."""
     steps = search.model_copy(update={"max_iter": POLISH_STEPS})
-    return hals.iterate(rows, U.T, V, steps, zeros=U.T == 0)
+    return hals.iterate(Sample.of(rows), U.T, V, steps, zeros=U.T == 0)
 
 
 def postprocess(
@@ -114,7 +114,7 @@ def _polish_on_all_rows(
     """The polished model, and the errors of the U that was found: with its best V, and with the ``restored``."""
     V_plain = refit(*sum_products(matrix, found, "refit"))
     errors = _errors(matrix, columns, found, V_plain, *restored)
-    V = polish_sample(Sample.of(columns.sample), found(columns.sample), V_plain, search).V
+    V = polish_sample(columns.sample, found(columns.sample), V_plain, search).V
     model = settle(matrix, columns, finish(matrix, columns, V, search, support=found, label="polish"))
     if model.error > errors[0]:  # The sample misled the polish.
         model = settle(matrix, columns, LeftFactor.of(V_plain, support=found))
@@ -126,9 +126,7 @@ def _polish_in_one_pass(
 ) -> tuple[Model, list[float]]:
     """The same where passes are costly. The polish sees only the sample, and V is then refitted to all rows."""
     rows, U = columns.sample, found(columns.sample)
-    polished = LeftFactor.of(
-        polish_sample(Sample.of(rows), U, refit(U.T @ U, U.T @ rows), search).V, support=found
-    )
+    polished = LeftFactor.of(polish_sample(rows, U, refit(U.T @ U, U.T @ rows), search).V, support=found)
     before, after = matrix.reduce(_tally_both, _merge_both, polished, label="refit")
 
     def errors_of(left_factor: LeftFactor, tally: Tally, *factors: Floats) -> list[float]:

@@ -43,8 +43,8 @@ def summarize(run: StoredRun) -> dict[str, Any]:
         )
     if of("gram", "outliers"):
         notes.append(
-            f"{of('gram', 'outliers'):,} pixels have spikes, stripes or saturation. They did not steer the spectra "
-            "and are not in the errors, but they are mapped, and flagged in `outlier`."
+            f"Pixels with spikes, stripes or saturation: {of('gram', 'outliers'):,}. They did not steer the "
+            "spectra and are not in the errors, but they are mapped, and flagged in `outlier`."
         )
     if "preprocess" in records and job.method.sparse == "maps":
         warnings += _advice(run)

@@ -74,7 +74,7 @@ def _recompute(groups: dict[str, Group], summary: dict[str, Any], executor: Exec
         if "pixels" in preprocess.record:
             yield from _preprocessed_pixels(matrix, preprocess, claims)
         else:
-            held = f"all rows but the {outliers:,} outliers" if outliers else "all rows"
+            held = f"all rows but the outliers ({outliers:,})" if outliers else "all rows"
             yield from _preprocessing(matrix, columns, gram, preprocess, held, claims)
             if result:
                 yield from _unpolished_errors(matrix, columns, groups)
@@ -88,7 +88,7 @@ def _preprocessed_pixels(matrix: BlockMatrix, group: Group, claims: list[float])
     turned = transposed(pixels.values, matrix.executor)
     columns, gram = measure_and_sum(turned, group.read("subset"))
     yield from _preprocessing(
-        turned, columns, gram, group, f"all bands of {len(pixels.rows):,} pixels", claims
+        turned, columns, gram, group, f"all bands of {len(pixels.rows):,} spectra", claims
     )
 
 

@@ -45,9 +45,9 @@ def method_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Materials", f"{s['rank']}{confidence}"))
     if s["epsilon"] is not None:
         outliers = s.get("outlier_pixels")
-        rows_held = f"all rows but the {outliers:,} outliers" if outliers else "all rows"
+        rows_held = f"all rows but the outliers ({outliers:,})" if outliers else "all rows"
         if pixels := s.get("preprocessed_pixels"):
-            rows_held = f"all bands of {pixels:,} pixels"
+            rows_held = f"all bands of {pixels:,} spectra"
         rows += [
             (
                 "Preprocessing",

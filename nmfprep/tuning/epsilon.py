@@ -74,7 +74,6 @@ class _Trials:
         self, columns: Columns, extremes: Floats, gram: Gram, rank: int, method: Method, executor: Executor
     ) -> None:
         self.rows = columns.thinned(max(TRIAL_ROWS, 20 * rank))
-        self.compressed = Sample.of(self.rows).compressed(rank)
         self.energy = float(np.vdot(self.rows, self.rows)) or 1.0
         # The objective is that of all rows, through the Gram sums. The constraints are those of these rows.
         bounding = np.vstack((columns.sample, extremes)) if len(extremes) else columns.sample
@@ -109,9 +108,7 @@ class _Trials:
         if not solution.warnings:
             P = np.ascontiguousarray(self.rows @ solution.transform)
             U = LeftFactor.of(self.factor(P))(P)
-            error = self.error(
-                polish_sample(self.compressed, U, refit(U.T @ U, U.T @ self.rows), self.method).V
-            )
+            error = self.error(polish_sample(self.rows, U, refit(U.T @ U, U.T @ self.rows), self.method).V)
         return Trial(epsilon, error, solution.sparsity, solution.spectral_radius)
 
     def factor(self, X: Floats) -> Floats:

@@ -104,7 +104,7 @@ def test_the_factors_and_the_certificate_are_of_the_rows_that_are_kept(tmp_path,
     misfit = M - result.U.values[kept] @ result.V.values[:, sound]
     assert summary["error"] == pytest.approx(np.linalg.norm(misfit) / np.linalg.norm(M))
     np.testing.assert_allclose(result.endmembers[:, 18], result.endmembers[:, [17, 19]].mean(axis=1))
-    assert "all rows but the 2 outliers" in command("verify", out).out
+    assert "all rows but the outliers (2)" in command("verify", out).out
     assert_sound(out)
     assert (
         command("apply", out, tmp_path / "dirty.npy", "-o", tmp_path / "new.zarr", "--no-prefect").status == 0

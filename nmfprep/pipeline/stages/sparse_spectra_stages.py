@@ -89,8 +89,14 @@ def _density(spectra: Floats) -> float:
 
 def _refine(run: Run, group: StageGroup) -> Record:
     """No pixel is pure where the spectra are sparse, so they are refined only if that is asked for."""
-    with run.using(refine="on" if run.method.refine == "on" else "off"):
+    if run.method.refine != "auto":
         return refine_stage.REFINE.compute(run, group)
+    with run.using(refine="off"):
+        record = refine_stage.REFINE.compute(run, group)
+    return {
+        **record,
+        "explanation": "The spectra are Pre-NMF's own: with --sparse spectra no pixel need be pure.",
+    }
 
 
 REFINE = replace(refine_stage.REFINE, compute=_refine)
