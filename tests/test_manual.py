@@ -1,0 +1,122 @@
+"""The manual's commands work as they are printed, and its links lead somewhere."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import nmfprep
+from nmfprep.core.angles import match
+from tests.deploy.test_stack import addresses
+from tests.orchestration.support import PATIENCE, marked_environment, survivors
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PINES = "indian_pines/Indian_pines_corrected.npy"
+
+
+def blocks(page, heading=None):
+    text = (ROOT / page).read_text()
+    if heading:
+        text = text.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return re.findall(r"^```(sh|python)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def follow(steps, folder, capsys, **variables):
+    """Run the steps in one session. A comment after a ``print`` is what it prints. Returns Python's names."""
+    names, path = {}, f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = marked_environment(folder) | {"PATH": path} | variables
+    for language, code in steps:
+        if language == "sh":
+            ended = subprocess.run(
+                ["bash", "-ec", code], cwd=folder, env=environment, capture_output=True, text=True
+            )
+            assert ended.returncode == 0, code + ended.stdout + ended.stderr
+        else:
+            exec(code, names)
+            printed = capsys.readouterr().out
+            assert all(
+                said in printed
+                for said in re.findall(r"^print\(.*\)  # (.*?)(?:, which .*)?$", code, re.MULTILINE)
+            )
+    return names
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_an_airborne_scene(data, folder, capsys):
+    (folder / Path(PINES).name).symlink_to(data / PINES)
+    follow(blocks("docs/tutorials.md", "An airborne scene"), folder, capsys)
+    assert all((folder / name).stat().st_size for name in ("pines.html", "pines.png", "pines/abundances.tif"))
+    assert nmfprep.open_result("north.zarr").abundances.shape == (70, 145, 4)
+
+
+def test_a_raman_map(folder, capsys):
+    names = follow(blocks("docs/tutorials.md", "A Raman map from Python"), folder, capsys)
+    assert match(names["result"].endmembers.values, names["pure"])[2].max() < 0.03
+    assert (folder / "map.png").exists() and (folder / "map.html").exists()
+
+
+def test_a_scheduled_cluster(data, folder, capsys):
+    start, *steps = blocks("docs/tutorials.md", "A scheduled cluster")
+    assert start == ("sh", "make stack\n")  # It is started here on a free port, and in this folder.
+    (folder / Path(PINES).name).symlink_to(data / PINES)
+    line = [
+        sys.executable,
+        "-m",
+        "deploy.stack",
+        "--home",
+        folder / ".stack",
+        "--port",
+        "0",
+        "--workers",
+        "1",
+    ]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(line, cwd=ROOT, env=marked_environment(folder), **pipes) as stack:
+        try:
+            url = addresses(stack)["PREFECT_API_URL"]
+            follow(
+                [(kind, code.replace("http://127.0.0.1:4200/api", url)) for kind, code in steps],
+                folder,
+                capsys,
+            )
+            stack.send_signal(signal.SIGINT)
+            stack.communicate(timeout=PATIENCE)
+        finally:
+            for process in survivors(folder):
+                process.kill()
+    assert nmfprep.open_result(".stack/outbox/pines.npy.zarr").abundances.shape[:2] == (145, 145)
+
+
+def test_from_a_library_to_areas(data, folder, capsys):
+    for file in (data / "hysu").iterdir():
+        (folder / file.name).symlink_to(file)
+    follow(blocks("docs/libraries.md", "From a library to areas"), folder, capsys)
+    for area in nmfprep.open_result("hysu.zarr").area.values[:5]:
+        assert f"{area:.1f} m²" in (ROOT / "docs/libraries.md").read_text()
+
+
+@pytest.mark.parametrize("page", ["docs/reference.md", "docs/theory.md", "docs/paper.md"])
+def test_the_python_examples(page, folder, capsys):
+    assert follow([step for step in blocks(page) if step[0] == "python"], folder, capsys)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings], (
+                anchor
+            )
