@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed [CASE ...]
 
-The cases are pines, cbcl, tall, nmf, workers and startup; the default is all. Exits 1 if a target is missed.
+The cases are pines, cbcl, raman, tall, passes, nmf, workers and startup; the default is all. Exits 1 if a target is missed.
 Times are the least of three after a warm-up, on one core unless the case says otherwise. Whole-problem solvers
 are timed on three columns, given the Gram matrix for free, and scaled up to all columns; OSQP is stopped early.
 """
@@ -15,13 +15,17 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import scipy.io
 from threadpoolctl import threadpool_limits
 
 import nmfprep
 from benchmarks import peers
-from benchmarks.datasets import cbcl, indian_pines, pines_mixtures
+from benchmarks.datasets import cbcl, data_file, indian_pines, pines_mixtures
+from benchmarks.raman import raman_map
 from benchmarks.timing import Ratio, fastest, hardware, require
-from nmfprep.core.blocks import Floats
+from nmfprep.core.blocks import Block, BlockMatrix, Floats, split
+from nmfprep.options.method import Subtraction
+from nmfprep.preprocessing import gram, rounds, solution
 
 AGREEMENT = 1e-6  # between two solvers' ‖P[:, i]‖, relative to ‖M[:, i]‖
 SEEDS = range(3)
@@ -74,12 +78,49 @@ def faces() -> Iterator[Ratio]:
     yield Ratio("preprocess, CBCL 361 × 810", seconds, *fastest_whole_solver(M, pre.P), 300)
 
 
+def raman() -> Iterator[Ratio]:
+    """Bands of noise take DAQP longer than the others, so it is timed on ten columns, from the faintest up."""
+    M, epsilon = np.ascontiguousarray(raman_map()[0].reshape(3600, -1)[:, :200]), 0.003
+    seconds, pre = preprocess(M, epsilon=epsilon)
+    norms, times = np.linalg.norm(M, axis=0), []
+    unit = M / norms
+    for i in np.argsort(norms)[10::20]:
+        problem = peers.whole_problem(unit, unit.T @ unit, i, epsilon)
+        taken, b = fastest(partial(peers.WHOLE_SOLVERS["DAQP"], *problem), 1)
+        gap = abs(np.linalg.norm(unit[:, i] - problem[2] @ b) - np.linalg.norm(pre.P[:, i]) / norms[i])
+        require(gap <= AGREEMENT, f"DAQP by {gap:.0e}")
+        times.append(taken)
+    yield Ratio(
+        "preprocess, Raman 3600 × 200", seconds, "DAQP, whole problem", 200 * float(np.mean(times)), 30
+    )
+
+
+def passes(rows: int = 4_000_000) -> Iterator[Ratio]:
+    """A count, not a time: the QPs' scans of a scene of eight minerals, given the extreme rows at a nearby ε."""
+    library = scipy.io.loadmat(data_file("usgs/USGS_pruned_10_deg.mat"))["B"].T[:, :200]
+    spectra = np.random.default_rng(0).choice(library, 8, replace=False)
+
+    def load(part: slice) -> Block:
+        rng, positions = np.random.default_rng(part.start), np.arange(part.start, part.stop)
+        clean = rng.dirichlet([0.1] * 8, len(positions)) @ spectra
+        return Block(positions, np.rint(1e4 * rng.normal(clean, 0.002).clip(0)))
+
+    made: list[int] = []
+    loaders = [partial(load, part) for part in split(rows, rows // 20_000)]
+    matrix = BlockMatrix((rows, 200), loaders, on_pass=partial(made.append, 1))
+    columns, sums = gram.measure_and_sum(matrix, None)
+    near = rounds.extreme_rows(matrix, columns, sums, 0.008, Subtraction())
+    made.clear()
+    rounds.solve_columns(matrix, columns, sums, rounds.begin(columns), 0.01, Subtraction(), near=near)
+    yield Ratio(f"scans by the QPs, {rows:,} rows", len(made), "one scan", 1, 2, at_most=True)
+
+
 def tall() -> Iterator[Ratio]:
     M = pines_mixtures(10**6)
     seconds, pre = preprocess(M)
     worst = max(((part @ pre.B - part) / M.max(axis=0)).max() for part in np.array_split(M, 4))
     require(worst <= 1e-8, f"a row is broken by {worst:.0e}")
-    yield Ratio("preprocess, 10⁶ × 200", seconds, "M.T @ M", fastest(lambda: M.T @ M)[0], 6, at_most=True)
+    yield Ratio("preprocess, 10⁶ × 200", seconds, "M.T @ M", fastest(lambda: M.T @ M)[0], 3.5, at_most=True)
 
 
 def time_to_reach(M: Floats, rank: int, seed: int, error: float) -> float:
@@ -103,15 +144,11 @@ def nmf() -> Iterator[Ratio]:
 
 def workers() -> Iterator[Ratio]:
     from nmfprep.api.arguments import as_blocks
-    from nmfprep.core.columns import measure_columns
     from nmfprep.execution.resources import open_resources
     from nmfprep.options.compute import Compute
-    from nmfprep.options.method import Subtraction
-    from nmfprep.preprocessing import gram, rounds, solution
 
     matrix = as_blocks(cbcl(1))
-    columns = measure_columns(matrix)
-    sums = gram.sum_gram(matrix, columns, None)
+    columns, sums = gram.measure_and_sum(matrix, None)
 
     def stage(executor: Any) -> Floats:
         spread, start = replace(matrix, executor=executor), rounds.begin(columns)
@@ -124,20 +161,22 @@ def workers() -> Iterator[Ratio]:
             runs.append(fastest(partial(stage, resources.executor), 6))
     (one, first), (two, second) = runs
     require(np.allclose(first, second), "between one worker and two")
-    yield Ratio("QP stage, all CBCL, two workers", two, "one worker", one, 1.6)
+    yield Ratio("QP stage, all CBCL, two workers", two, "one worker", one, 1.7)
 
 
 def startup() -> Iterator[Ratio]:
     from benchmarks.startup import measure
 
-    run, bare = measure()
-    yield Ratio("run, Indian Pines, two workers", run, "a flow that only starts the cluster", bare, 1.5, True)
+    added, bare = measure()
+    yield Ratio("what Prefect adds, Indian Pines", added, "an empty flow", bare, 1.0, at_most=True)
 
 
 CASES: dict[str, Callable[[], Iterator[Ratio]]] = {
     "pines": pines,
     "cbcl": faces,
+    "raman": raman,
     "tall": tall,
+    "passes": passes,
     "nmf": nmf,
     "workers": workers,
     "startup": startup,

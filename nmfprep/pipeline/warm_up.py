@@ -20,12 +20,22 @@ from nmfprep.options.method import Search
 from nmfprep.preprocessing import scan
 from nmfprep.preprocessing.problem import NOTHING, Pool, Target
 from nmfprep.preprocessing.solvers import pivoting
+from nmfprep.unmixing import areas, few_per_pixel
+
+_SELDOM_USED = (areas.__name__, few_per_pixel.__name__)
 
 log = logging.getLogger("nmfprep")
 
 
 def compile_kernels() -> None:
-    """Compile every kernel, or load it from the cache, by calling it on a tiny matrix.
+    """Compile every kernel, or load it from the cache, by calling it on a tiny matrix."""
+    compile_usual_kernels()
+    areas.area_weights(np.eye(2), np.ones((2, 2)))
+    few_per_pixel.best_few(np.eye(2), np.ones((2, 2)), 1, sum_to_one=True)
+
+
+def compile_usual_kernels() -> None:
+    """Those of a run with no options.
 
     The slowest to compile comes first. A run needs that one last, and compiles the others itself meanwhile.
     """
@@ -44,16 +54,18 @@ def compile_kernels() -> None:
 
 @contextmanager
 def compiling_in_background() -> Iterator[None]:
-    """If the cache lacks a kernel, fill it from another process while the body runs.
+    """If the cache lacks a usual kernel, fill it from another process while the body runs.
 
     Whoever needs a kernel meanwhile waits for it, or compiles it if that process has not reached it yet.
     """
-    if all(is_cached(kernel) or not kernel.stats.cache_path for kernel in KERNELS):
+    usual = [kernel for kernel in KERNELS if kernel.py_func.__module__ not in _SELDOM_USED]
+    if all(is_cached(kernel) or not kernel.stats.cache_path for kernel in usual):
         yield
         return
     log.info("Compiling the numerical code for this machine. That takes some seconds, on the first run only.")
     # -P keeps the working folder off the path. A failure is left for the run to meet and report.
-    line, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+    line = [sys.executable, "-P", "-c", f"import {__name__} as module; module.compile_usual_kernels()"]
+    silent = subprocess.DEVNULL
     with subprocess.Popen(line, stdin=silent, stdout=silent, stderr=silent) as process:
         try:
             yield

@@ -30,6 +30,14 @@ def row_boost(rows: Floats, columns: Columns, gram: Gram) -> Floats:
     return peak / rows.max(axis=1, initial=0.0).clip(peak / MAX_ROW_BOOST, peak)
 
 
+def _submatrix(matrix: Floats, rows: Indices, columns: Indices) -> Floats:
+    """A few rows at a time, which spares a copy of the whole."""
+    out = np.empty((len(rows), len(columns)))
+    for part in split(len(rows), 1 + len(rows) // 32):
+        matrix[rows[part]].take(columns, axis=1, out=out[part], mode="clip")
+    return out
+
+
 def pose(
     pooled: Block,
     answers: list[Answer],
@@ -47,7 +55,7 @@ def pose(
     boost = row_boost(rows, columns, gram)
     rows *= boost[:, None]
     whole = len(index) == len(scale)
-    cosines = gram.cosines if whole else gram.cosines[chosen].take(index, axis=1)
+    cosines = gram.cosines if whole else _submatrix(gram.cosines, chosen, index)
     # The search for ε takes a sample for the whole matrix, but its rows do not add up to the Gram matrix.
     complete = len(rows) < len(index) and np.allclose(boost**-2 @ rows**2, 1, rtol=0, atol=1e-12)
     pool = Pool(cosines, rows, boost if complete else None)
@@ -61,7 +69,7 @@ def pose(
         own = targets[part]
         allowed = own[:, None] != index
         if epsilon == 0:
-            allowed &= ~gram.blocked.T[own][:, chosen]
+            allowed &= ~gram.blocked.take(own, axis=1)[chosen].T
         bounds = np.ascontiguousarray(pooled.values.T[own]) / columns.peaks[own, None] + epsilon
         bounds *= boost
         others = gram.cosines.T[own[places[own] < 0]].take(chosen, axis=1)

@@ -22,10 +22,13 @@ from nmfprep.preprocessing.problem import NOTHING, ROW_TOLERANCE, Answer
 from nmfprep.preprocessing.solvers.batch import solve_batch
 
 POOL_ALL_ROWS = 1024  # a matrix with no more rows is pooled whole, and takes one round
-POOL_ALL_SHARE = 1 / 3  # of the rows: where bases are large, the rest then costs less than further rounds
+POOL_ALL_SHARE = (
+    1 / 8
+)  # of the rows; past it, a band of noise is solved sooner on all rows than in more rounds
 NEW_ROWS = 24  # pooled for each column after a scan, or as many as an answer touches if that is more
 NEAR = 0.3  # a row that holds by less than this share of the last violation is likely to break next
-RESERVE_BYTES, RESERVE_ROWS = 32 * 2**20, 400  # of one scan: in all, and for each column
+# The reserve from one scan is at most this large, this share of the rows, and this many rows for each column.
+RESERVE_BYTES, RESERVE_SHARE, RESERVE_ROWS = 32 * 2**20, 0.05, 400
 SAMPLE_SCANS, RESERVE_SCANS = 2, 12  # the most that answers are settled for, on each
 THINNING_ROUNDS = 4  # after these no row leaves the pool, so the rounds cannot cycle
 SMALL_WORK = 3e7  # the cubes of the bases' sizes; QPs with less are solved sooner than they could be sent
@@ -105,8 +108,7 @@ def solve_columns(
             if state.rounds < THINNING_ROUNDS:
                 state = _thinned(state, len(seed_pool(columns).rows))
         state = steps.pool_broken(state, targets, seen)
-        large = max(len(state.answers[i].support) for i in targets) > NEW_ROWS
-        if large and columns.sample_is_whole and len(state.pool.rows) > POOL_ALL_SHARE * columns.row_count:
+        if columns.sample_is_whole and epsilon > 0 and _needs_most_rows(state, columns.row_count):
             state = replace(state, pool=_union(state.pool, steps.sample))
         state = replace(
             state,
@@ -196,8 +198,10 @@ class _Steps:
             state = self.settle(state, targets, self.sample.where(half), SAMPLE_SCANS)
         else:
             state = self.settle(state, targets, reserve, RESERVE_SCANS)
-        fitting = RESERVE_BYTES // (8 * len(self.columns.norms) * len(targets))
-        keep = max(_new_rows(state, targets), min(RESERVE_ROWS, fitting))
+        rows = min(
+            RESERVE_BYTES // (8 * len(self.columns.norms)), int(RESERVE_SHARE * self.columns.row_count)
+        )
+        keep = max(_new_rows(state, targets), min(RESERVE_ROWS, rows // len(targets)))
         request = self.request(state, targets, keep)
         # Without floors each task would send back a whole reserve. The other half of the sample, which the
         # answers have not seen, tells about where the worst rows begin. The last reserve tells it for certain.
@@ -215,6 +219,14 @@ def _level(held: Block, request: scan.Request, rank: int) -> Floats:
     """Just under each target's ``rank``-th highest excess on these rows, so a scan from there misses no violation."""
     anything = np.full(len(request.targets), -np.inf)
     return scan.scan(held, request._replace(floors=anything, keep=rank)).excess.min(axis=1) - MAX_VIOLATION
+
+
+def _needs_most_rows(state: Progress, row_count: int) -> bool:
+    """Whether some answer uses many columns, and its own is zero in many pooled rows, which all bound it alike."""
+    if not POOL_ALL_SHARE * row_count < len(state.pool.rows) < row_count:
+        return False
+    wide = np.array([len(answer.support) > NEW_ROWS for answer in state.answers])
+    return bool((np.count_nonzero(state.pool.values == 0, axis=0)[wide] > 4 * NEW_ROWS).any())
 
 
 def _near(state: Progress, targets: Indices) -> Floats:

@@ -1,4 +1,4 @@
-"""The spectral radius of a sparse nonnegative matrix, without dense eigenvalues."""
+"""The spectral radius of a sparse nonnegative matrix, without the dense eigenvalues of a large one."""
 
 from contextlib import suppress
 
@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError, eigs, splu
 from nmfprep.core.blocks import Floats
 
 ACCURACY = 1e-12  # relative to ρ
+DENSE_SIZE = 64
 ARNOLDI_SIZE, ARNOLDI_RESTARTS = 20, 50
 POWER_STEPS, NODA_STEPS = 1000, 100
 TINY = 1e-150  # keeps every entry of an iterate positive
@@ -19,7 +20,9 @@ def spectral_radius(B: sparse.sparray) -> float:
     """ρ(B) for a nonnegative B with a zero diagonal: the largest Perron root of its irreducible blocks."""
     B = sparse.csr_array(B)
     _, labels = connected_components(B, connection="strong")
-    sizes, sums, radius = np.bincount(labels), B.sum(axis=1), 0.0
+    rows = np.repeat(np.arange(len(labels)), np.diff(B.indptr))
+    sums = np.bincount(rows, B.data * (labels[rows] == labels[B.indices]), len(labels))  # within each block
+    sizes, radius = np.bincount(labels), 0.0
     for label in np.argsort(-sizes)[: (sizes > 1).sum()]:
         nodes = np.flatnonzero(labels == label)
         if sums[nodes].max() > radius:  # No root exceeds the largest row sum.
@@ -28,9 +31,12 @@ def spectral_radius(B: sparse.sparray) -> float:
 
 
 def _guess(B: sparse.csr_array) -> Floats:
-    """ARPACK's Perron vector. It is quick, but comes with no guarantee, so it only starts the iteration."""
+    """A library's Perron vector. It is quick, but comes with no guarantee, so it only starts the iteration."""
     x = np.ones(B.shape[0])
-    if len(x) > ARNOLDI_SIZE:
+    if len(x) <= DENSE_SIZE:
+        values, vectors = np.linalg.eig(B.toarray())
+        x = np.abs(vectors[:, values.real.argmax()])
+    else:
         with suppress(ArpackError):
             x = np.abs(eigs(B, 1, which="LR", v0=x, ncv=ARNOLDI_SIZE, maxiter=ARNOLDI_RESTARTS)[1][:, 0])
     return x.clip(np.spacing(x.max()))

@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from nmfprep.core.blocks import Floats, Indices
 from nmfprep.preprocessing.problem import NOTHING, ROW_TOLERANCE, Answer, Pool, Target
 
-MAX_STEPS = 60
+MAX_STEPS = 50
 COLD_MARGIN, WARM_MARGIN = 0.1, 3e-4  # of the first b from the bounds, as a share of them
 WARM_SPREAD = 0.005  # a start is warm if its active rows are within this share of being the tightest
 ROW_MARGIN = 2.5  # a step is formed from this many times the rows that carry the multipliers
