@@ -2,9 +2,9 @@
 
     python -m benchmarks.speed [CASE ...]
 
-The cases are pines, cbcl, raman, tall, passes, nmf, workers and startup; the default is all. Exits 1 if a target is missed.
-Times are the least of three after a warm-up, on one core unless the case says otherwise. Whole-problem solvers
-are timed on three columns, given the Gram matrix for free, and scaled up to all columns; OSQP is stopped early.
+The cases are pines, cbcl, raman, tall, passes, nmf, workers and startup; the default is all. Exits 1 if a target is
+missed. Times are the least of three after a warm-up, on one core unless the case says otherwise. Whole-problem
+solvers are timed on a few columns, given the Gram matrix for free, and scaled up to all; OSQP is stopped early.
 """
 
 import sys

@@ -103,8 +103,7 @@ def solve_columns(
             seen = steps.scan_held(state, targets, steps.sample)
         else:
             state, seen = steps.settle_and_scan(state, targets, reserve)
-            found = seen.found()
-            reserve, near = (found if near is None else _union(found, near)), found
+            reserve = seen.found() if seen.violation.max() > MAX_VIOLATION else None
             if state.rounds < THINNING_ROUNDS:
                 state = _thinned(state, len(seed_pool(columns).rows))
         state = steps.pool_broken(state, targets, seen)
@@ -203,14 +202,12 @@ class _Steps:
         )
         keep = max(_new_rows(state, targets), min(RESERVE_ROWS, rows // len(targets)))
         request = self.request(state, targets, keep)
-        # Without floors each task would send back a whole reserve. The other half of the sample, which the
-        # answers have not seen, tells about where the worst rows begin. The last reserve tells it for certain.
-        if reserve is None:
-            floors = _level(
-                self.sample, request, 3 + keep * len(self.sample.rows) // (2 * self.columns.row_count)
-            )
-        else:
-            floors = _level(reserve, request, keep)
+        # Without floors each task would send back a whole reserve. The half of the sample that the answers have
+        # not seen tells about where the worst rows begin. They begin no lower than in the last reserve.
+        rank = 3 + keep * len(self.sample.rows) // (2 * self.columns.row_count)
+        floors = _level(self.sample, request, rank)
+        if reserve is not None:
+            floors = np.maximum(floors, _level(reserve, request, keep))
         label = f"round {state.rounds + 1}: scan"
         return state, self.matrix.reduce(scan.scan, scan.merge, request._replace(floors=floors), label=label)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, Floats, Indices, in_order, join
+from nmfprep.core.blocks import Block, Floats, Indices, in_order
 from nmfprep.core.compiled import inner_kernel, kernel
 from nmfprep.core.simd import count_above, load, prefetch, store, total, transpose, zeros
 
@@ -43,7 +43,7 @@ class Scan(NamedTuple):
         ranked = np.argsort(-self.excess, axis=1, kind="stable")[:, :keep]
         excess, worst = (np.take_along_axis(part, ranked, axis=1) for part in (self.excess, self.worst))
         wanted = worst[excess > np.reshape(above, (-1, 1))]
-        return in_order(join(*_holding(self.pieces, wanted)))
+        return in_order(_gathered(self.pieces, wanted))
 
 
 def scan(block: Block, request: Request) -> Scan:
@@ -78,15 +78,21 @@ def merge(left: Scan, right: Scan) -> Scan:
     excess, worst = np.take_along_axis(excess, best, axis=1), np.take_along_axis(worst, best, axis=1)
     pieces, wanted = left.pieces + right.pieces, worst[excess > -np.inf]
     if sum(len(piece.rows) for piece in pieces) > 2 * len(wanted):  # Copying at each merge would be slow.
-        pieces = _holding(pieces, wanted)
+        pieces = [_gathered(pieces, wanted)]
     violation = np.maximum(left.violation, right.violation)
     return Scan(violation, left.squares + right.squares, left.zeros + right.zeros, excess, worst, pieces)
 
 
-def _holding(pieces: list[Block], positions: Indices) -> list[Block]:
-    wanted = np.isin(np.concatenate([piece.rows for piece in pieces]), positions)
-    ends = np.cumsum([len(piece.rows) for piece in pieces])
-    return [piece.where(keep) for piece, keep in zip(pieces, np.split(wanted, ends[:-1]), strict=True)]
+def _gathered(pieces: list[Block], positions: Indices) -> Block:
+    """The pieces' rows at these positions, each copied once."""
+    rows = np.concatenate([piece.rows for piece in pieces])
+    places = np.flatnonzero(np.isin(rows, positions))
+    values, top = np.empty((len(places), pieces[0].values.shape[1])), 0
+    for piece in pieces:
+        first, last = np.searchsorted(places, (top, top + len(piece.rows)))
+        piece.values.take(places[first:last] - top, axis=0, out=values[first:last], mode="clip")
+        top += len(piece.rows)
+    return Block(rows[places], values)
 
 
 @kernel
