@@ -58,7 +58,7 @@ class CubeQueue:
     def submit(self, cube: str, location: str, again: str | None) -> str:
         """Queue a new run, or the run ``again`` once more, and return its id."""
         parameters = {"input": location, "outbox": self._outbox, "cube": cube, **self._options}
-        queued = Scheduled(name="Queued")  # A run that is named Scheduled soon shows as late.
+        queued: State = Scheduled(name="Queued")  # A run that is named Scheduled soon shows as late.
         if again is None:
             new = client().create_flow_run_from_deployment(
                 self._deployment.id, parameters=parameters, state=queued, name=cube
