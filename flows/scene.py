@@ -35,7 +35,8 @@ def unmix_scene(
     Args:
         input: The cube or matrix, as a path or URL.
         output: The zarr store to write, as a path or URL. The report goes beside it.
-        spectra: A finished run's store. Its materials are mapped in this cube, and `method` is not used.
+        spectra: A finished run's store, or a file of spectra, to map in this cube. Of `method`, only
+            abundances, max_per_pixel and library then apply.
         overwrite: Replace a finished result of other input or settings.
         method: What is computed.
         reading: How the input is read and cleaned.

@@ -7,7 +7,7 @@ from typing import Any
 
 from nmfprep.core.errors import NmfprepError
 from nmfprep.options.scoring import Scoring
-from nmfprep.orchestration.markup import facts_markdown, printable
+from nmfprep.orchestration.markup import facts_markdown, table_cell
 from nmfprep.orchestration.messenger import current
 from nmfprep.report.facts import summary_rows
 
@@ -24,8 +24,7 @@ def show_markdown(name: str, markdown: str, description: str) -> None:
 
 
 def show_table(name: str, rows: list[dict[str, str]], description: str) -> None:
-    """The UI shows a table's cells as plain text, so they may hold users' text."""
-    rows = [{heading: printable(cell) for heading, cell in row.items()} for row in rows]
+    rows = [{heading: table_cell(cell) for heading, cell in row.items()} for row in rows]
     _publish(name, "table", json.dumps(rows), description)
 
 

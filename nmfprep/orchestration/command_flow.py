@@ -92,7 +92,7 @@ class CommandRun:
     def _work(self) -> dict[str, Any]:
         if not self._session.watched:
             return run_stages(self._session).value
-        with forwarding_log(), messenger_at_work() as self._messenger:
+        with forwarding_log(), messenger_at_work(INTERRUPTED_SECONDS / 2) as self._messenger:
             return run_stages(self._session).value
 
     def _patience(self) -> float:

@@ -5,6 +5,10 @@ from collections.abc import Iterable
 
 # No markup, and nothing that a renderer would make a link of.
 _HARMLESS = re.compile(r"(?:[^\W_]|[ ,;%()=×≤+-]|[.:](?![^\d ]))*")
+# What Markdown would act on in one line: emphasis, code, links, tags, entities, a heading, a list or a quotation.
+_ACTIVE = re.compile(
+    r"[*`~\\\[@]|<[A-Za-z/!?]|&#?\w+;|(?<![^\W_])_|://|(?i:www\.)|^\s|^>|^(?:#+|-+|\+|\d+[.)])(?: |$)"
+)
 
 
 def printable(text: str) -> str:
@@ -14,10 +18,19 @@ def printable(text: str) -> str:
 def literal(text: str) -> str:
     """Markdown that shows ``text`` as it is, on one line."""
     text = printable(text)
-    if _HARMLESS.fullmatch(text):
-        return text
+    return text if _HARMLESS.fullmatch(text) else _fenced(text)
+
+
+def _fenced(text: str) -> str:
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     return f"{fence} {text} {fence}"
+
+
+def table_cell(text: str) -> str:
+    """Prefect's new UI shows a cell as plain text, and its old one as Markdown. So text is fenced only where
+    it has to be."""
+    text = printable(text)
+    return _fenced(text) if _ACTIVE.search(text) else text
 
 
 def facts_markdown(rows: Iterable[tuple[str, str]]) -> str:

@@ -18,7 +18,8 @@ from uuid import UUID
 import httpx
 from prefect import get_run_logger
 from prefect.client.orchestration import SyncPrefectClient, get_client
-from prefect.client.schemas.actions import ArtifactCreate, ArtifactUpdate
+from prefect.client.schemas.actions import ArtifactCreate
+from prefect.client.schemas.filters import ArtifactFilter
 from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
@@ -29,7 +30,7 @@ from nmfprep.orchestration.markup import literal
 UPDATE_SECONDS = 2.0  # between calls to the server
 QUIET_SECONDS = 6.0  # a step that has told nothing for this long is named in the log
 LOST_SECONDS = 15.0  # a server that has been silent for this long is no longer waited for
-INTERRUPTED_SECONDS = 0.3  # the wait for the server after Ctrl-C
+INTERRUPTED_SECONDS = 3.0  # the wait for the server after a signal
 
 log = logging.getLogger("nmfprep")
 current: ContextVar["Messenger | None"] = ContextVar("messenger", default=None)
@@ -78,6 +79,7 @@ class Messenger:
         self._bar: UUID | None = None
         self._closing = threading.Event()
         self._warned = False
+        self._retried = flow_run.run_count > 1
 
     def patience(self) -> float:
         """For how many more seconds an answer is worth waiting for."""
@@ -109,6 +111,10 @@ class Messenger:
                 state = client.read_flow_run(self._run).state
                 self.cancelled |= state is not None and (state.is_cancelling() or state.is_cancelled())
             self._answered = time.monotonic()
+            if self._retried:  # The last attempt's bar and links are stale.
+                with _unless_refused():
+                    delete_artifacts(client, self._run)
+                self._retried = False
             while self._unsent:
                 with _unless_refused():
                     client.create_artifact(self._unsent[0])
@@ -132,10 +138,13 @@ class Messenger:
             if self._bar is None:
                 self._bar = client.create_artifact(self._artifact("progress", "progress", percent, text)).id
             else:
-                client.update_artifact(self._bar, ArtifactUpdate(data=percent, description=text))
+                # `update_artifact` would add an event to the run's graph each time.
+                update = {"data": percent, "description": text}
+                client.request("PATCH", "/artifacts/{id}", path_params={"id": self._bar}, json=update)
 
     def _break_silence(self) -> None:
-        if self.doing is not None and time.monotonic() - self.heard >= QUIET_SECONDS:
+        at_work = self.doing is not None and not self._closing.is_set()
+        if at_work and time.monotonic() - self.heard >= QUIET_SECONDS:
             self.heard = time.monotonic()
             get_run_logger().info("Still at work: %s", self.doing or self.last_line)
 
@@ -150,6 +159,12 @@ class Messenger:
         self._closing.set()
 
 
+def delete_artifacts(client: SyncPrefectClient, run: UUID) -> None:
+    its = ArtifactFilter.model_validate({"flow_run_id": {"any_": [run]}})
+    for artifact in client.read_artifacts(artifact_filter=its):
+        client.delete_artifact(artifact.id)
+
+
 @contextmanager
 def _unless_refused() -> Iterator[None]:
     """Drop a message that the server will never take, as about a run that was deleted."""
@@ -162,7 +177,7 @@ def _unless_refused() -> Iterator[None]:
 
 
 @contextmanager
-def messenger_at_work() -> Iterator[Messenger]:
+def messenger_at_work(after_signal: float = INTERRUPTED_SECONDS) -> Iterator[Messenger]:
     """On the way out, what is left is sent if the server takes it in good time."""
     messenger = Messenger()
     token = current.set(messenger)
@@ -177,6 +192,6 @@ def messenger_at_work() -> Iterator[Messenger]:
     finally:
         current.reset(token)
         messenger.close()
-        thread.join(INTERRUPTED_SECONDS if interrupted else messenger.patience())
+        thread.join(after_signal if interrupted else messenger.patience())
         if not messenger.patience():
             messenger.warn()

@@ -1,7 +1,9 @@
 """Work as Prefect tasks. Prefect records their order and their states, and is handed no values."""
 
 import logging
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -75,11 +77,29 @@ def connect_step(session: Session, *after: Done[Any]) -> Done[None]:
 
     def connect() -> None:
         show_progress("")  # The log says what is being waited for.
-        dashboard = session.open().resources.dashboard
+        with _cancellable_wait():
+            dashboard = session.open().resources.dashboard
         if dashboard and session.watched:
             show_dashboard(dashboard)
 
     return step("connect", connect, *after, retry=not session.attended)
+
+
+@contextmanager
+def _cancellable_wait() -> Iterator[None]:
+    """While a cluster's jobs queue, no task ends at which to stop. But the wait is logged every few seconds."""
+    waiting = threading.current_thread()
+
+    def on_record(_: logging.LogRecord) -> bool:
+        if threading.current_thread() is waiting:
+            stop_if_cancelled()
+        return True
+
+    log.addFilter(on_record)
+    try:
+        yield
+    finally:
+        log.removeFilter(on_record)
 
 
 def stage_step(session: Session, stage: Stage, *after: Done[Any], label: str | None = None) -> Done[Group]:

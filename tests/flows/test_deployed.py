@@ -113,11 +113,14 @@ def test_a_cancelled_cube_stays_so_until_it_is_retried(api, inbox):
     write_cube(inbox.path / "a.npy")
     inbox.tick()
     (run,) = inbox.runs(inbox.cubes)
-    api.cancel(run)
+    api.set_state(run, "RUNNING")
+    api.post("/artifacts/", key="a-npy-progress", type="progress", data=5, flow_run_id=run["id"])
+    api.set_state(run, "CANCELLED")
     assert inbox.tick()["name"] == "in: 1 cancelled" and inbox.states() == [("a.npy", "Cancelled")]
     inbox.retry(run)
     inbox.work()
     assert inbox.tick()["name"] == "in: 1 done" and inbox.states() == [("a.npy", "Completed")]
+    assert set(api.artifacts(run)) == {"summary", "materials", "maps"}
 
 
 def test_a_run_that_was_overtaken_does_nothing_when_it_is_retried(api, inbox):

@@ -11,7 +11,7 @@ import pytest
 import nmfprep
 from nmfprep.core.errors import ClusterError, InputError, NmfprepError, StoreError, WorkerKilledError
 from nmfprep.orchestration.inbox.ledger import Ledger
-from tests.orchestration.support import aged, cancel_and_wait, until, when_logged, write_cube
+from tests.orchestration.support import aged, cancel_and_wait, local_scheduler, until, when_logged, write_cube
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 OLD_KEYS = {"bad.npy": "7ac16484eceda17d", "done.npy": "8e3091ed167602eb"}
@@ -167,6 +167,25 @@ def test_a_slow_cube_holds_up_no_other_and_the_limit_holds(tick, tmp_path, monke
         write_cube(tmp_path / "in" / f"{name}.npy")
     assert set(tick(tmp_path / "in", tmp_path / "out", at_once=2).values()) == {"unmixed"}
     assert max(most) == 2 and ended[-1].endswith("a.npy")
+
+
+def test_cubes_share_a_cluster_that_is_named(tick, tmp_path):
+    for seed, name in enumerate("ab"):
+        write_cube(tmp_path / "in" / f"{name}.npy", seed)
+    # The first cube to get so far stays there until the other has got as far.
+    meeting = {"gram: done": lambda: until(lambda: said.count("gram: summing the Gram matrix") == 2)}
+    with local_scheduler(workers=1) as address, when_logged(meeting) as said:
+        outcomes = tick(tmp_path / "in", tmp_path / "out", compute={"cluster": address})
+    assert outcomes == {"a.npy": "unmixed", "b.npy": "unmixed"}
+
+
+def test_a_file_of_spectra_is_no_cube_and_a_change_to_it_is_noticed(tick, tmp_path):
+    inbox, spectra = tmp_path / "in", tmp_path / "in" / "spectra.npy"
+    pure = np.load(write_cube(inbox / "a.npy"))[0, :3]
+    for count in (3, 2):
+        np.save(spectra, pure[:count])
+        assert tick(inbox, tmp_path / "out", spectra=str(spectra), method={}) == {"a.npy": "unmixed"}
+        assert nmfprep.open_result(tmp_path / "out" / "a.npy.zarr").sizes["material"] == count
 
 
 def failing(monkeypatch, error):

@@ -12,7 +12,14 @@ from PIL import Image
 import nmfprep
 from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.store.folder import LocalFolder
-from tests.orchestration.support import cancel_and_wait, free_port, until, when_logged, write_cube
+from tests.orchestration.support import (
+    cancel_and_wait,
+    free_port,
+    local_scheduler,
+    until,
+    when_logged,
+    write_cube,
+)
 
 
 def test_the_operator_sees_the_graph_the_log_the_progress_and_the_artifacts(
@@ -62,11 +69,23 @@ def test_the_operator_sees_the_graph_the_log_the_progress_and_the_artifacts(
     ["*a* _b_ [c](d)", "<img src=x>", "`a`` b", "![a](b)", "www.example.org", "a@example.org", "a &amp; b\\"],
 )
 def test_users_text_stays_text_in_markdown(api, text):
-    from nmfprep.orchestration.markup import facts_markdown
+    from nmfprep.orchestration.markup import facts_markdown, table_cell
 
     (line,) = (t for t in MarkdownIt().parse(facts_markdown([("Scene", text)])) if t.type == "inline")
     assert (line.children[-1].type, line.children[-1].content) == ("code_inline", text)
     assert "\n" not in facts_markdown([("Scene", text + "\n# heading")])
+    (cell,) = (t for t in MarkdownIt().parse(table_cell(text)) if t.type == "inline")
+    assert [(part.type, part.content) for part in cell.children] == [("code_inline", text)]
+
+
+def test_names_reach_the_table_of_materials_as_text(api, scene, tmp_path):
+    cube, names = write_cube(tmp_path / "named.npy"), ["Kaolinite_CM9 <63um", "<b>grass</b>", "![a](b)"]
+    rows = [f"{band},{','.join(map(str, values))}" for band, values in enumerate(np.load(cube)[0, :3].T)]
+    (tmp_path / "spectra.csv").write_text("\n".join([",".join(["band", *names]), *rows]))
+    scene(cube, tmp_path / "out.zarr", spectra=str(tmp_path / "spectra.csv"), method={})
+    table = json.loads(api.artifacts(api.run("named.npy"))["materials"]["data"])
+    for row, shown in zip(table, [names[0], f"` {names[1]} `", f"` {names[2]} `"], strict=True):
+        assert any(shown in cell for cell in row.values()), row
 
 
 def test_bad_input_fails_at_once_and_without_a_traceback(api, scene, tmp_path):
@@ -150,6 +169,20 @@ def test_cancelling_stops_the_run_and_its_cluster_and_keeps_its_work(api, scene,
         "outliers",
         "gram",
     ]
+
+
+def test_a_run_can_be_cancelled_while_it_waits_for_workers(api, scene, tmp_path):
+    with (
+        local_scheduler(workers=0) as address,
+        when_logged({"Waiting for": lambda: api.cancel(api.run("idle.npy"))}),
+    ):
+        state = scene(
+            write_cube(tmp_path / "idle.npy"),
+            tmp_path / "out.zarr",
+            compute={"cluster": address},
+            return_state=True,
+        )
+    assert state.is_cancelled() and "already done" not in state.message
 
 
 def test_a_missed_gate_fails_the_run_and_keeps_the_result(api, scene, tmp_path):

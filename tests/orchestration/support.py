@@ -48,6 +48,16 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@contextmanager
+def local_scheduler(workers):
+    """A cluster in this process. Yields its address."""
+    from distributed import LocalCluster
+
+    place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **place) as cluster:
+        yield cluster.scheduler_address
+
+
 def marked_environment(folder, **more):
     """No Prefect is configured in it, and `survivors` finds each process that inherits it."""
     (folder / "tmp").mkdir(exist_ok=True)

@@ -19,6 +19,7 @@ from tests.orchestration.support import (
     Api,
     Relay,
     free_port,
+    local_scheduler,
     marked_environment,
     prefect_server,
     survivors,
@@ -187,13 +188,9 @@ def test_cancelling_in_the_ui_stops_the_command(start, configured):
 
 
 def test_the_ui_shows_the_wait_for_workers_and_an_interrupt(start, configured):
-    from distributed import LocalCluster
-
     api, settings = configured
-    with LocalCluster(
-        n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as empty:
-        process = start("--cluster", empty.scheduler_address, name="queued", workers=None, **settings)
+    with local_scheduler(workers=0) as address:
+        process = start("--cluster", address, name="queued", workers=None, **settings)
         (run,) = until(lambda: api.runs("queued.npy"))
         until(lambda: "worker" in api.artifacts(run).get("progress", {}).get("description", ""))
         assert api.state(run)["type"] == "RUNNING" and api.logs(run, last="worker")

@@ -10,6 +10,7 @@ from prefect import State
 from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, WorkPoolFilter
 from prefect.client.schemas.objects import FlowRun
 from prefect.client.schemas.responses import DeploymentResponse
+from prefect.client.schemas.sorting import FlowRunSort
 from prefect.states import Cancelled, Completed, Crashed, Scheduled
 
 from nmfprep.core.errors import BusyError
@@ -107,5 +108,8 @@ def _last_state(run: FlowRun, ledger: Ledger) -> State | None:
 
 
 def runs_where(**conditions: Any) -> list[FlowRun]:
-    """The first page of them."""
-    return client().read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(conditions), limit=PAGE)
+    """The latest page of them."""
+    wanted = FlowRunFilter.model_validate(conditions)
+    return client().read_flow_runs(
+        flow_run_filter=wanted, sort=FlowRunSort.EXPECTED_START_TIME_DESC, limit=PAGE
+    )

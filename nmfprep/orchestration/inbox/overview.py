@@ -6,13 +6,13 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Literal, NamedTuple
 
-from prefect.client.schemas.filters import ArtifactFilter
 from prefect.exceptions import ObjectNotFound
 
 from nmfprep.core.errors import NmfprepError
 from nmfprep.orchestration.artifacts import show_markdown
 from nmfprep.orchestration.inbox.cube_queue import runs_where
 from nmfprep.orchestration.markup import literal
+from nmfprep.orchestration.messenger import delete_artifacts
 from nmfprep.orchestration.runs import client, this_run
 
 NAMED = 20  # failed cubes in the run's message
@@ -72,7 +72,7 @@ def _lines(outcomes: dict[str, Outcome], word: str) -> str:
 
 def _take_over(tally: str) -> None:
     """Name this tick after its tally, and the coming ones after their inbox. Delete the schedule's earlier
-    ticks, whose news is now stale, but keep those that failed."""
+    ticks, whose news is now stale, but keep those that failed or have subflows."""
     tick = this_run()
     assert tick.expected_start_time is not None
     client().update_flow_run(tick.id, name=f"{tick.name}: {tally}")
@@ -85,14 +85,14 @@ def _take_over(tally: str) -> None:
             continue
         assert other.state is not None and other.expected_start_time is not None
         with suppress(ObjectNotFound):  # Another tick was quicker.
-            if other.state.is_final():
+            if other.name == tick.name:  # It gave no tally, as in the first release.
+                stale = False
+            elif other.state.is_final():
                 stale = other.expected_start_time < tick.expected_start_time
             else:
                 stale = other.expected_start_time < datetime.now(UTC) - OVERDUE
             if stale and not runs_where(parent_flow_run_id={"any_": [other.id]}):
-                its = ArtifactFilter.model_validate({"flow_run_id": {"any_": [other.id]}})
-                for artifact in client().read_artifacts(artifact_filter=its):
-                    client().delete_artifact(artifact.id)
+                delete_artifacts(client(), other.id)
                 client().delete_flow_run(other.id)
             elif other.state.is_scheduled() and not other.name.startswith(tick.name):
                 client().update_flow_run(other.id, name=f"{tick.name}: a coming look")

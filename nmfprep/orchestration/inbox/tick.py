@@ -14,7 +14,7 @@ from prefect import State
 from nmfprep.core.errors import BusyError, InputError, NmfprepError
 from nmfprep.execution.resources import check_compute
 from nmfprep.formats.listing import Candidate, find_inputs, resolved
-from nmfprep.formats.locations.files import look_at, reading_errors
+from nmfprep.formats.locations.files import File, files_under, is_folder, look_at, reading_errors
 from nmfprep.formats.locations.urls import absolute
 from nmfprep.options.gates import Gates
 from nmfprep.orchestration.inbox.attempts import attempt, result_in
@@ -26,8 +26,9 @@ from nmfprep.orchestration.messenger import CancelledError, cancel_subflows, sho
 from nmfprep.orchestration.runs import despite_lost_lease, this_run
 from nmfprep.orchestration.tasks import step
 from nmfprep.pipeline.job import Job, identify
+from nmfprep.pipeline.request import SPECTRA_FILES
 from nmfprep.pipeline.run import digest
-from nmfprep.pipeline.spectra import stored_spectra
+from nmfprep.pipeline.run_spectra import is_store, stored_spectra
 from nmfprep.store.manifest import store_location
 
 SECOND_LOOK_SECONDS = 1.0  # at least, between two listings that must agree before a cube is taken
@@ -74,29 +75,38 @@ def run_tick(
 def list_cubes(folders: Job, gates: Gates) -> list[Cube]:
     """Each with a key for all that decides its outcome. A fault in the options fails the tick at once."""
     check_compute(folders.compute, 0)
-    beside = {}
-    for option, location in folders.reading.files().items():
-        with reading_errors(location, "a file"):
-            beside[option] = look_at(absolute(location))
+    beside = {option: _files_at(location) for option, location in _option_files(folders).items()}
     groups = [group.model_dump(exclude_defaults=True) for group in (folders.method, folders.reading, gates)]
-    spectra = folders.spectra and stored_spectra(store_location(folders.spectra)).key
+    spectra = folders.spectra
+    if spectra and is_store(store_location(spectra)):
+        spectra = stored_spectra(store_location(spectra)).key
+    elif spectra:
+        beside["spectra"] = _files_at(spectra)
+    mask = beside["mask"][0].version if "mask" in beside else None
     # A refusal may be for want of memory. A scheduler's address decides nothing, and may change daily.
     # The form is that of the first release, so that its keys hold.
-    asked = (
-        groups,
-        beside["mask"].version if "mask" in beside else None,
-        spectra,
-        folders.compute.memory_limit,
-    )
-    changes = [(file.size, file.version, file.change) for file in beside.values()]
+    asked = groups, mask, spectra, folders.compute.memory_limit
+    changes = digest([(file.size, file.version, file.change) for files in beside.values() for file in files])
     return [
         Cube(found, folders.output, digest(found.stamp, asked), digest(found.change, changes))
         for found in _listing(folders)
     ]
 
 
+def _option_files(folders: Job) -> dict[str, str]:
+    """The options that name a file to read with each cube."""
+    spectra = {name: location for name in SPECTRA_FILES if (location := getattr(folders.method, name))}
+    return folders.reading.files() | spectra
+
+
+def _files_at(location: str) -> list[File]:
+    location = absolute(location)
+    with reading_errors(location, "a file"):
+        return (is_folder(location) and files_under(location)) or [look_at(location)]
+
+
 def _listing(folders: Job) -> list[Candidate]:
-    not_cubes = [folders.output, folders.spectra, *folders.reading.files().values()]
+    not_cubes = [folders.output, folders.spectra, *_option_files(folders).values()]
     return find_inputs(folders.input, filter(None, not_cubes))
 
 
