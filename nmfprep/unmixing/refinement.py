@@ -44,14 +44,14 @@ def purest_means(fit: Mixtures, purity: float = PURITY, rare: Collection[int] = 
 def rare_materials(amounts: Floats, sampled: int) -> list[int]:
     """From (r, s) amounts of each material in the pixels, of which the first ``sampled`` are a fair sample."""
     levels = np.quantile(amounts[:, :sampled], 1 - TOP_SHARE, axis=1)
-    return [k for k, row in enumerate(amounts) if levels[k] < TRACE * top_share(row)]
+    return [k for k, row in enumerate(amounts) if levels[k] < TRACE * _top_share(row)]
 
 
 def _purest_mean(fit: Mixtures, k: int, purity: float, is_rare: bool) -> Floats:
     if is_rare:
         # Traces of it all over the scene are the others' variation, and would make it seem common.
         shares = fit.shares[k]
-        part = np.mean(shares > top_share(shares) / 2)
+        part = np.mean(shares > _top_share(shares) / 2)
     else:
         shares = fit.shares[k, : fit.sampled]
         part = shares.mean()
@@ -65,7 +65,7 @@ def _purest(shares: Floats, purity: float, part: float) -> Flags:
     return (shares >= purity * level) & (shares > 0)
 
 
-def top_share(shares: Floats) -> float:
+def _top_share(shares: Floats) -> float:
     """The abundance that a few pixels reach."""
     place = -min(SUPPORT, len(shares))
     return float(np.partition(shares, place)[place])

@@ -5,21 +5,18 @@ distinct one. A swap undoes that, one spectrum at a time, and only on clear evid
 outside the cone in one direction, and one spectrum is nearly a mixture of the others.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from nmfprep.core.angles import spectral_angles
+from nmfprep.core.angles import spectral_angles, unit_rows
 from nmfprep.core.blocks import Floats
 from nmfprep.factorization.left_factor import refit
 from nmfprep.unmixing.mixtures import Mixtures, distance_from_cone
-from nmfprep.unmixing.refinement import purest_means, rare_materials, top_share
+from nmfprep.unmixing.refinement import purest_means, rare_materials
 
 DISTINCT = 0.05  # radians outside the cone of the others: less is a material's own variation
 CLEARLY = 2.0  # the factor by which the case for a swap must outweigh the case against it
 SHADE = 0.1  # radians from its nearest spectrum, within which a spare may be a shade of that one
 TWIN = 1.5  # the newcomer is this many times as far from every spectrum as the spare is from its nearest
-FEW = 0.02  # a material that dominates a smaller share of the pixels is rare
 REFITS = 10  # rounds of alternating least squares, in which the others take over the spare's pixels
 
 
@@ -61,15 +58,19 @@ def swap_into_factor(own: Mixtures, missed: Floats) -> tuple[Mixtures, list[int]
 def swap_into_means(fit: Mixtures, purity: float) -> tuple[Mixtures, list[int]]:
     """Means of the purest pixels with missed materials in the places of spare ones, and which places those are."""
     swapped: list[int] = []
-    while fit.worst.distance >= DISTINCT:
-        place = _diluted(fit, swapped)
-        if place is None:
-            place = _second_shade(fit, _spares(fit, swapped))
+    while fit.worst.distance >= DISTINCT and _is_smooth(next_material(fit), fit.spectra):
+        place = _second_shade(fit, _spares(fit, swapped))
         if place is None:
             break
         swapped.append(place)
         fit = purest_means(_replaced(fit, place, next_material(fit)), purity, swapped)
     return fit, swapped
+
+
+def _is_smooth(spectrum: Floats, others: Floats) -> bool:
+    """A sensor's fault can recur in many pixels, as along a shore, but it is rougher than any material."""
+    roughness = np.linalg.norm(np.diff(unit_rows(np.vstack((spectrum, others)))), axis=1)
+    return bool(roughness[0] <= CLEARLY * roughness[1:].max())
 
 
 def _replaced(fit: Mixtures, place: int, spectrum: Floats) -> Mixtures:
@@ -82,25 +83,12 @@ def _distinctness(spectra: Floats, k: int) -> float:
     return distance_from_cone(spectra[k], np.delete(spectra, k, axis=0)) if len(spectra) > 1 else 1.0
 
 
-def _dispensable(fit: Mixtures, places: Iterable[int], spectra: Floats) -> list[int]:
-    """The places whose pixels would be explained well enough by the rest of ``spectra``, the cheapest first."""
-    if len(fit.spectra) < 2:
-        return []
-    costs = {k: _distinctness(spectra, k) * top_share(fit.shares[k]) for k in places if k not in fit.held}
+def _spares(fit: Mixtures, swapped: list[int]) -> list[int]:
+    """The places whose pixels the other spectra would explain well enough, the cheapest first."""
+    places = [k for k in range(len(fit.spectra)) if k not in (*swapped, *fit.held)]
+    costs = {k: _distinctness(fit.spectra, k) for k in places}
     limit = min(DISTINCT, fit.worst.distance / CLEARLY)
     return sorted((k for k in costs if costs[k] <= limit), key=costs.__getitem__)
-
-
-def _spares(fit: Mixtures, swapped: list[int]) -> list[int]:
-    return _dispensable(fit, (k for k in range(len(fit.spectra)) if k not in swapped), fit.spectra)
-
-
-def _diluted(fit: Mixtures, swapped: list[int]) -> int | None:
-    """The place of a rare material's spectrum, if averaging has mixed it with others and the newcomer is it."""
-    rare = [k for k, shares in enumerate(fit.shares) if k not in swapped and np.mean(shares > 0.5) < FEW]
-    places = _dispensable(fit, rare, np.vstack((fit.spectra, next_material(fit))))
-    main_part = fit.shares[:, fit.worst.rows].mean(axis=1).argmax()
-    return int(main_part) if main_part in places else None
 
 
 def _second_shade(fit: Mixtures, spares: list[int]) -> int | None:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import nmfprep
-from benchmarks.scenes import CUBES, LABORATORY, mixed
+from benchmarks.scenes import CUBES, LABORATORY, large, mixed
 from nmfprep.core.angles import match
+from nmfprep.unmixing.selection import choose_endmembers
 from tests.tuning.test_rank import estimate
 
 pytestmark = [pytest.mark.usefixtures("data"), pytest.mark.filterwarnings("ignore::nmfprep.NmfprepWarning")]
@@ -40,6 +41,14 @@ def test_generated_mixtures_of_minerals(decibels, purest, source):
     result = nmfprep.unmix(scene.data, scene.rank, workers=0, starts=3)
     assert result.endmembers_from == source
     assert angle(result.endmembers, scene) < 0.008
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_wide_cone_that_millions_of_noisy_pixels_give_is_narrowed(seed):
+    scene = large(seed, side=128)  # as many pixels as are sampled
+    V = (scene.spectra - 0.07 * scene.spectra.mean(axis=0)).clip(0)
+    found = choose_endmembers(scene.pixels.astype(float), V, "auto")
+    assert angle(found.endmembers, scene) < 0.003 < 0.02 < angle(V, scene)
 
 
 @pytest.mark.parametrize("name", ["Fluorescence, amino acids", "HPLC, four compounds", "HPLC, pesticides"])

@@ -89,9 +89,13 @@ def test_a_missed_material_joins_the_factor_where_no_other_pixel_is_pure():
     assert angles(found).max() < 0.02
 
 
-def test_single_faulty_pixels_take_no_place():
+@pytest.mark.parametrize("fault", ["one odd pixel", "the same spike in many"])
+def test_faults_take_no_place(fault):
     M = patches([900, 900, 900, 0], variation=0.02)
-    M[np.arange(20), 4 * np.arange(20)] += 5
+    if fault == "one odd pixel":
+        M[0] = SPECTRA[3]
+    else:
+        M[:20, 40] += 5
     assert choose_endmembers(M, two_shades(), "auto").swapped == []
 
 
