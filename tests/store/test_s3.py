@@ -72,11 +72,11 @@ def test_a_cluster_reads_and_writes_s3_and_no_credential_is_kept(s3, url, cube, 
 
 
 def test_a_killed_driver_resumes_and_a_live_one_is_respected(s3, url, cube, expected):
-    with child(job(cube, url), halt_at="round 2 done"):
+    with child(job(cube, url), halt_at="round 1 done"):
         run(cube, url).assert_refused("Another run is writing")
     assert s3.exists(f"{url}/.lock")
     outcome = run(cube, url)
-    assert outcome.reused == before("preprocess") and "resuming after round 2" in outcome.err
+    assert outcome.reused == before("preprocess") and "resuming after round 1" in outcome.err
     assert_same(url, expected)
 
 
