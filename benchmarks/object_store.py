@@ -8,6 +8,7 @@ speed, but the number of tasks, and so of requests, depends a little on its memo
 """
 
 import argparse
+import math
 import shutil
 import subprocess
 import sys
@@ -18,10 +19,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from nmfprep.execution.resources import task_memory
+from nmfprep.formats.source import Scene, Source
+from nmfprep.pipeline.plan import plan_blocks, plan_shards
 from tests.formats.locations.cubes import WRITERS, needed_bytes
 from tests.formats.locations.servers import Server, as_s3, object_store
 
 BANDS = 32
+MAPS = 5  # U, abundances, brightness, residual and outlier
 MOST_FETCHED = 3  # times the bytes that are needed
 FLAGS = ["--rank", "3", "--epsilon", "0.01", "--starts", "1", "--max-iter", "20", "--workers", "2"]
 
@@ -79,6 +84,24 @@ def writing(cube: NDArray[np.int16], folder: Path, flags: list[str]) -> None:
             print(f"{label:14}" + "".join(f"{figure:10,}" for figure in figures) + sizes, flush=True)
 
 
+def terabyte(rank: int = 8, slots: int = 64) -> None:
+    """The objects that are planned for a cube that is too large to run here. Its workers have 1 GB each."""
+    shape, memory = (50_000, 50_000, 200), task_memory(10**9)
+    source = Source(
+        "cube", shape, np.dtype("u2"), (1, 1, 200), True, Scene(), (), read=lambda *_: NotImplemented
+    )
+    plan = plan_blocks(source, memory, slots)
+    map_shard = plan_shards(shape[:2], plan.chunk[:2], 8 * (2 * rank + 3), memory, slots)
+    blocks, stored, per_map = (
+        math.ceil(shape[0] / size[0]) * math.ceil(shape[1] / size[1])
+        for size in (plan.chunk, plan.shard, map_shard)
+    )
+    print(
+        f"\nPlanned for 1 TB at rank {rank}: {blocks:,} blocks in {stored:,} objects, "
+        f"and {MAPS} maps in {MAPS * per_map:,} objects, each of which is copied once."
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("names", nargs="*", metavar="FILE", help=f"some of {', '.join(WRITERS)}")
@@ -90,6 +113,7 @@ def main() -> int:
         is_met = reading(cube, arguments.names or list(WRITERS), Path(folder), flags)
         print(f"target, at most {MOST_FETCHED} times the needed bytes: {'met' if is_met else 'MISSED'}")
         writing(cube, Path(folder), flags)
+    terabyte()
     return 0 if is_met else 1
 
 
