@@ -20,13 +20,13 @@ def next_step(run: Finished) -> Step:
     candidates = summary.get("rank_candidates")
     if run.suggests("--sparse spectra"):
         return Step("Look for spectra of peaks:", _rerun(run, "peaks", sparse="spectra"))
-    if run.suggests("Raise --epsilon"):
-        return Step("Let ε be searched for:", _rerun(run, "auto", epsilon="auto"))
     if empty := run.result.record.get("empty_materials"):
         return _other_rank(run, max(1, rank - len(empty)))
     is_unsure = summary["rank_confidence"] != "high"
     if is_unsure and gain_of_next(run) >= WORTH_ADDING and rank < min(summary["shape"]):
         return _other_rank(run, rank + 1)
+    if run.suggests("Raise --epsilon"):
+        return Step("Let ε be searched for:", _rerun(run, "auto", epsilon="auto"))
     if is_unsure and candidates:
         return _other_rank(run, candidates[0])
     command = ["nmfprep", "export", run.location, "-o", _beside(run, "files")]
