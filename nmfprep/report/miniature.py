@@ -84,55 +84,69 @@ def pictured(run: Finished, maps: Layers) -> Floats:
     return maps["abundances"]
 
 
+class _Pixels:
+    """Sums the spectra with their weights, and keeps the purest."""
+
+    def __init__(self, run: Finished, cells: Cells) -> None:
+        self.run, self.sums = run, CellMeans(cells)
+        self.purest = [Purest(run.spectra.shape[1]) for _ in run.shown]
+
+    def add(self, part: Part, spectra: Floats) -> None:
+        run, total = self.run, part.total[:, None]
+        weights, is_shown = part.abundances * total, np.isin(run.used, run.shown)
+        layers = {"spectrum": spectra, "total": total, "weights": weights[:, is_shown]}
+        if not is_shown.all():
+            layers["others"] = weights[:, ~is_shown] @ run.shapes[run.used[~is_shown]]
+        self.sums.add(part.positions, **layers)
+        for keeper, abundances in zip(self.purest, part.abundances[:, is_shown].T, strict=True):
+            keeper.add(abundances * ~part.outlier, part.positions, spectra)
+
+    def layers(self) -> Layers:
+        cells = self.sums.cells
+        return Layers(cells, self.sums.means() | {"count": self.sums.counts.reshape(*cells.shape, 1)})
+
+    def spreads(self) -> list[Spread | None]:
+        pairs = zip(self.purest, self.run.spectra[self.run.shown], strict=True)
+        return [keeper.spread(spectrum, self.run.sound_bands) for keeper, spectrum in pairs]
+
+
 def miniature_of(run: Finished) -> Miniature:
-    windows = parts.chosen_windows(run)
-    share_read = parts.pixels_in(windows) / math.prod(run.extent)
+    windows, channels = parts.chosen_windows(run), choose_channels(run).bands
     sample = None if parts.has_room_for_input(run) else parts.stored_sample(run, windows)
     maps = _Maps(run, run.shown, MAP_BYTES // (len(run.shown) + 5))
-    pixels = CellMeans(_pixel_cells(run, maps.sums.cells, sample, share_read))
-    purest = [Purest(run.spectra.shape[1]) for _ in run.shown]
+    pixels = _Pixels(run, _pixel_cells(run, maps.sums.cells, sample))
     worst, outliers = Worst(run, outliers=False), Worst(run, outliers=True)
-    channels = choose_channels(run).bands
+    if sample is not None:
+        pixels.add(*parts.sampled_part(run, sample))
 
-    for part, which, spectra in parts.parts_with_spectra(run, sample):
-        everything = np.arange(len(part.positions))
-        colours = spectra[:, channels] if sample is None else part.fits(run, everything, channels)
+    for window in windows:
+        part = parts.read_part(run, window)
+        if sample is None:
+            spectra = parts.read_spectra(run, part)
+            pixels.add(part, spectra)
+            colours = spectra[:, channels]
+        else:
+            colours = part.fits(run, slice(None), channels)
         maps.add(part, residual=part.residual[:, None], outlier=part.outlier[:, None], colours=colours)
-        _add_pixels(run, pixels, part, which, spectra)
-        for keeper, column in zip(purest, maps.columns, strict=True):
-            keeper.add(part.abundances[which, column] * ~part.outlier[which], part.positions[which], spectra)
         worst.add(part)
         outliers.add(part)
 
-    counts = {"count": pixels.counts.reshape(*pixels.cells.shape, 1)}
-    spreads = [
-        keeper.spread(run.spectra[k], run.sound_bands) for keeper, k in zip(purest, run.shown, strict=True)
-    ]
     return Miniature(
         maps.layers(),
-        Layers(pixels.cells, pixels.means() | counts),
-        share_read,
-        sample is not None,
-        spreads,
-        worst.examples(),
-        outliers.examples(),
+        pixels.layers(),
+        share_read=parts.pixels_in(windows) / math.prod(run.extent),
+        is_sampled=sample is not None,
+        spreads=pixels.spreads(),
+        worst=worst.examples(),
+        outliers=outliers.examples(),
     )
 
 
-def _pixel_cells(run: Finished, map_cells: Cells, sample: Block | None, share_read: float) -> Cells:
+def _pixel_cells(run: Finished, map_cells: Cells, sample: Block | None) -> Cells:
     """Each is made of whole cells of the maps."""
     curves = 1 if len(run.shown) == len(run.used) else 2
     count = SPECTRA_BYTES // (curves * (run.spectra.shape[1] + 4) + 2 * len(run.shown) + 8)
     if sample is not None:
-        count = min(count, int(len(sample.rows) * share_read / SAMPLED_PER_CELL))
+        count = min(count, len(sample.rows) // SAMPLED_PER_CELL)
     groups = Cells.at_most(map_cells.shape, count, max(map_cells.shape))
     return Cells(*run.extent, map_cells.step * groups.step)
-
-
-def _add_pixels(run: Finished, sums: CellMeans, part: Part, which: Indices, spectra: Floats) -> None:
-    total, is_shown = part.total[which, None], np.isin(run.used, run.shown)
-    weights = part.abundances[which] * total
-    layers = {"spectrum": spectra, "total": total, "weights": weights[:, is_shown]}
-    if not is_shown.all():
-        layers["others"] = weights[:, ~is_shown] @ run.shapes[run.used[~is_shown]]
-    sums.add(part.positions[which], **layers)

@@ -1,7 +1,6 @@
 """Reading a result a block at a time. However large the scene is, only so much of it is read."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from nmfprep.core.blocks import Block, Flags, Floats, Indices, in_order, join
 from nmfprep.pipeline.ingest import Window, positions_in
 from nmfprep.report.finished import Finished
+from nmfprep.unmixing.abundances import unmix
 
 MAP_VALUES = 2**27  # of the result's maps; beyond this, blocks are skipped
 INPUT_VALUES = 2**28  # of the stored input; beyond this, the run's sample stands in for it
@@ -16,7 +16,7 @@ UNSAMPLED_BLOCKS = 8  # are read in place of a sample, where the store has none
 
 
 class Part(NamedTuple):
-    """The pixels of one block that have abundances."""
+    """The pixels of one block, or of the sample, that have abundances."""
 
     window: Window
     valid: Flags  # (h, w)
@@ -26,7 +26,7 @@ class Part(NamedTuple):
     residual: Floats  # (m,)
     outlier: Flags  # (m,)
 
-    def fits(self, run: Finished, which: Flags | Indices, bands: Indices | slice = slice(None)) -> Floats:
+    def fits(self, run: Finished, which: Flags | slice, bands: Indices | slice = slice(None)) -> Floats:
         return self.total[which, None] * (self.abundances[which] @ run.shapes[run.used][:, bands])
 
 
@@ -95,12 +95,13 @@ def stored_sample(run: Finished, windows: list[Window]) -> Block:
     return in_order(join(*blocks))
 
 
-def parts_with_spectra(run: Finished, sample: Block | None) -> Iterator[tuple[Part, Indices, Floats]]:
-    """Each chosen block, which of its pixels have a spectrum at hand, and those spectra."""
-    for window in chosen_windows(run):
-        part = read_part(run, window)
-        if sample is None:
-            yield part, np.arange(len(part.positions)), read_spectra(run, part)
-        else:
-            _, ours, theirs = np.intersect1d(part.positions, sample.rows, True, return_indices=True)
-            yield part, ours, sample.values[theirs]
+def sampled_part(run: Finished, sample: Block) -> tuple[Part, Floats]:
+    """The sample's pixels, unmixed as the run unmixed them, and their spectra. Their blocks need not be read."""
+    kind, sound = "area" if run.holds_areas else "signal", run.sound_bands
+    abundances, brightness, misfit = unmix(
+        sample.values[:, sound], run.spectra[run.used][:, sound], kind, run.summary.get("max_per_pixel")
+    )
+    valid = np.isfinite(abundances[:, 0])
+    total = np.ones(len(valid)) if run.holds_areas else brightness
+    maps = sample.rows, abundances, total, np.sqrt(misfit / len(sound)), run.left_out.holds(sample.rows)
+    return Part((), valid, *(values[valid] for values in maps)), sample.values[valid]

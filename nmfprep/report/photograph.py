@@ -5,11 +5,10 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from rasterio.crs import CRS
-from rasterio.errors import CRSError
 from scipy.linalg import qr
 
 from nmfprep.core.blocks import Floats, Indices
+from nmfprep.formats.georeferencing import gdal, pixel_area
 from nmfprep.formats.source import Scene
 from nmfprep.report.finished import Finished
 
@@ -46,17 +45,17 @@ def developed(values: Floats, is_natural: bool) -> Floats:
 
 
 def metres_per_pixel(scene: Scene, extent: tuple[int, int]) -> float | None:
-    """Along a line, in the middle of the scene."""
+    """Along a line, in the middle of the scene. None where the map's units are not the ground's."""
     if not (scene.crs and scene.transform):
         return None
     east, _, _, north, down, top = scene.transform
-    try:
-        crs = CRS.from_wkt(scene.crs)
+    with gdal() as rasterio:
+        crs = rasterio.crs.CRS.from_wkt(scene.crs)
+        if not crs.is_geographic and not pixel_area(scene.crs, scene.transform):
+            return None
         factor = crs.units_factor[1]  # metres or radians
-    except CRSError:
-        return None
     if not crs.is_geographic:
-        return math.hypot(east, north) * factor or None
+        return math.hypot(east, north) * factor
     if radius := _RADIUS.search(scene.crs):
         latitude = (top + north * extent[1] / 2 + down * extent[0] / 2) * factor
         return math.hypot(east * math.cos(latitude), north) * factor * float(radius[1]) or None
