@@ -24,6 +24,7 @@ from nmfprep.unmixing.abundances import peak_one
 INK, MUTED, RULE, ACCENT, ALERT = "#1c2430", "#5d6877", "#e4e8ed", "#1f6f8b", "#c2571a"
 MOST_POINTS = 600  # of a line; a longer one is drawn by its extremes
 DOTTED_ROWS = 60  # in a shorter table, each row is a dot
+NAMES_PER_INCH = 4
 SHADED_GAPS = 30  # more would hide the lines
 
 _STYLE = {
@@ -75,10 +76,6 @@ def svg(draw: Callable[..., None], *arguments: Any, size: tuple[float, float] = 
     return buffer.getvalue()
 
 
-def material_look(place: int) -> dict[str, Any]:
-    return {"color": colour(place), "linestyle": (0, dashes(place))}
-
-
 def _thinned(axis: BandAxis, values: Floats, most: int) -> tuple[Floats, Floats]:
     """The points of a line, with NaN at each gap."""
     x, y = (np.insert(line, axis.breaks, np.nan) for line in (axis.places, values))
@@ -91,9 +88,9 @@ def _thinned(axis: BandAxis, values: Floats, most: int) -> tuple[Floats, Floats]
     return x[keep], y[keep]
 
 
-def along_bands(axes: Axes, axis: BandAxis, values: Floats, **look: Any) -> None:
+def along_bands(axes: Axes, axis: BandAxis, values: Floats, most: int = MOST_POINTS, **look: Any) -> None:
     """A line that stops at each gap. A band that stands alone is a dot."""
-    x, y = _thinned(axis, values, MOST_POINTS)
+    x, y = _thinned(axis, values, most)
     drawn = np.pad(np.isfinite(y), 1)
     alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
     axes.plot(x, y, marker="o" if alone.any() else "", markevery=alone.tolist(), markersize=2, **look)
@@ -105,9 +102,8 @@ def band_axes(axes: Axes, axis: BandAxis) -> None:
         if (axis.places[band] - axis.places[band - 1]) * direction > 0:
             axes.axvspan(axis.places[band - 1], axis.places[band], color="#f0f2f5", linewidth=0, zorder=0)
     if axis.labels:
-        ticks = range(
-            0, len(axis.labels), math.ceil(len(axis.labels) / (2.5 * axes.figure.bbox_inches.width))
-        )
+        inches = axes.bbox.width / axes.figure.dpi
+        ticks = range(0, len(axis.labels), math.ceil(len(axis.labels) / (NAMES_PER_INCH * inches)))
         names = [shortened(axis.labels[k], 16) for k in ticks]
         axes.set_xticks(axis.places[ticks], names, rotation=35, ha="right", rotation_mode="anchor", size=8)
     else:
@@ -125,10 +121,10 @@ def _run_axes(axes: Axes, run: Finished) -> None:
     band_axes(axes, run.axis)
 
 
-def together(axes: Axes, axis: BandAxis, lines: Floats, title: str = "") -> None:
+def together(axes: Axes, axis: BandAxis, lines: Floats, title: str = "", most: int = MOST_POINTS) -> None:
     """One line for each material."""
     for place, line in enumerate(lines):
-        along_bands(axes, axis, line, **material_look(place))
+        along_bands(axes, axis, line, most, color=colour(place), linestyle=(0, dashes(place)))
     band_axes(axes, axis)
     axes.set_ylabel(title)
 

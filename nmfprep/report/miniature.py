@@ -15,7 +15,7 @@ from nmfprep.report.finished import Finished
 from nmfprep.report.parts import Part
 from nmfprep.report.photograph import choose_channels
 
-# What the page may hold, before base64 adds a third. With the still pictures it stays under 15 MB.
+# What the page may hold, before base64 adds a third.
 MAP_BYTES, SPECTRA_BYTES = 2_000_000, 5_000_000
 LONGEST_SIDE = 4096  # cells; a phone's canvas holds no more
 MOST_ROWS = 8000  # cells of a table
@@ -110,11 +110,12 @@ class _Pixels:
         return [keeper.spread(spectrum, self.run.sound_bands) for keeper, spectrum in pairs]
 
 
-def miniature_of(run: Finished) -> Miniature:
+def miniature_of(run: Finished, room: float = 1.0) -> Miniature:
+    """``room`` is the share of the usual bytes that it may take."""
     windows, channels = parts.chosen_windows(run), choose_channels(run).bands
     sample = None if parts.has_room_for_input(run) else parts.stored_sample(run, windows)
-    maps = _Maps(run, run.shown, MAP_BYTES // (len(run.shown) + 5))
-    pixels = _Pixels(run, _pixel_cells(run, maps.sums.cells, sample))
+    maps = _Maps(run, run.shown, int(room * MAP_BYTES) // (len(run.shown) + 5))
+    pixels = _Pixels(run, _pixel_cells(run, maps.sums.cells, sample, room))
     worst, outliers = Worst(run, outliers=False), Worst(run, outliers=True)
     if sample is not None:
         pixels.add(*parts.sampled_part(run, sample))
@@ -142,10 +143,10 @@ def miniature_of(run: Finished) -> Miniature:
     )
 
 
-def _pixel_cells(run: Finished, map_cells: Cells, sample: Block | None) -> Cells:
+def _pixel_cells(run: Finished, map_cells: Cells, sample: Block | None, room: float) -> Cells:
     """Each is made of whole cells of the maps."""
     curves = 1 if len(run.shown) == len(run.used) else 2
-    count = SPECTRA_BYTES // (curves * (run.spectra.shape[1] + 4) + 2 * len(run.shown) + 8)
+    count = int(room * SPECTRA_BYTES) // (curves * (run.spectra.shape[1] + 4) + 2 * len(run.shown) + 8)
     if sample is not None:
         count = min(count, len(sample.rows) // SAMPLED_PER_CELL)
     groups = Cells.at_most(map_cells.shape, count, max(map_cells.shape))

@@ -15,7 +15,7 @@ from nmfprep.report.materials import area_text
 from nmfprep.report.palette import colour
 
 MOST_SHOWN, PER_ROW, PROFILES_PER_ROW = 12, 6, 3
-LONGEST_SIDE, MOST_ROWS = 600, 5000  # `plot` thins a larger map, or a longer table
+LONGEST_SIDE, MOST_POINTS = 600, 5000  # `plot` thins a larger map, or a longer line
 WIDTH, SPECTRA_HEIGHT = 9.0, 2.8  # inches
 LONGEST_NAME = 22
 
@@ -52,7 +52,7 @@ def draw_overview(result: Any) -> Overview:
     if len(shares := np.array(result.attrs.get("mean_abundances", ()))) > numbers.max():
         shown = np.argsort(-shares[numbers], kind="stable")[: np.count_nonzero(shares[numbers]) or None]
     shown = np.sort(shown[:MOST_SHOWN])
-    step = math.ceil(max(maps.shape[:-1]) / (LONGEST_SIDE if is_cube else MOST_ROWS))
+    step = math.ceil(max(maps.shape[:-1]) / (LONGEST_SIDE if is_cube else MOST_POINTS))
     values = maps[(*[slice(None, None, step)] * (maps.ndim - 1), shown)].to_numpy()
 
     def listed(name: str) -> list[Any] | None:
@@ -92,7 +92,7 @@ def draw(contents: Contents) -> Overview:
         if not contents.rows:
             upper.colorbar(image, ax=panels, shrink=0.75, aspect=15 * rows, pad=0.02, label="Abundance")
         axes = lower.add_subplot()
-        charts.together(axes, contents.axis, contents.spectra, "Spectrum")
+        charts.together(axes, contents.axis, contents.spectra, "Spectrum", most=MOST_POINTS)
         axes.legend(axes.lines, names, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8)
         if count < contents.total:
             axes.set_title(f"The {count} largest of {contents.total} materials", fontsize=9, loc="right")

@@ -18,6 +18,7 @@ from nmfprep.report.miniature import Miniature, miniature_of
 from nmfprep.report.sections import sections
 from nmfprep.store.folder import open_folder, store_errors
 
+MOST_BYTES = 15_000_000
 SIGNATURE = '<meta name="generator" content="nmfprep">'
 SCRIPTS = ("data", "paint", "view", "plots", "readout", "maps", "table", "start")  # each uses those before it
 
@@ -35,16 +36,18 @@ def write_report(
     """
     run = Finished.open(store, scoring)
     target = report_location(run.location, output)
-    page = _render(run, static)
+    page = _render(run, static, 1.0)
+    if len(page) > MOST_BYTES:  # It takes many materials, and noise that no picture can compress.
+        page = _render(run, static, 0.5)
     parent, name = os.path.split(target)
     try:
-        open_folder(parent).write(name, page.encode(errors="replace"))
+        open_folder(parent).write(name, page)
     except OSError as error:
         raise InputError(f"{target} cannot be written: {error.strerror or error}.") from None
     return target
 
 
-def _render(run: Finished, static: bool) -> str:
+def _render(run: Finished, static: bool, room: float) -> bytes:
     templates = Environment(
         loader=PackageLoader("nmfprep.report"),
         autoescape=True,
@@ -52,11 +55,12 @@ def _render(run: Finished, static: bool) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    scene = miniature_of(run)
+    scene = miniature_of(run, room)
     explorer = None if static else _explorer(run, scene)
-    return templates.get_template("page.html").render(
+    page = templates.get_template("page.html").render(
         signature=SIGNATURE, explorer=explorer, **sections(run, scene)
     )
+    return page.encode(errors="replace")
 
 
 def _explorer(run: Finished, scene: Miniature) -> dict[str, str]:

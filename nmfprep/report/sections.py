@@ -31,7 +31,7 @@ def sections(run: Finished, scene: Miniature) -> Section:
     colours = {k: colour(place) for place, k in enumerate(run.shown)}
     points = min(MAP_POINTS, ALL_MAP_POINTS // len(run.shown))
     maps, step = coarser(pictured(run, scene.maps), points)
-    library = run.summary.get("library")
+    library, unexplained = run.summary.get("library"), verdict.unexplained_share(run, scene.maps)
     return {
         "title": run.summary["scene"],
         "subtitle": _subtitle(run),
@@ -41,8 +41,8 @@ def sections(run: Finished, scene: Miniature) -> Section:
         "holds_areas": run.holds_areas,
         "is_lone": len(run.spectra) == 1 and not run.holds_areas,
         "found": verdict.found(run),
-        "trust": verdict.trust(run),
-        "next_step": next_step(run),
+        "trust": verdict.trust(run, unexplained),
+        "next_step": next_step(run, unexplained),
         "warnings": run.warnings,
         "rows": [(colours.get(k), row) for k, row in zip(run.used, rows_of(run), strict=True)],
         "unused": len(run.spectra) - len(run.used),

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nmfprep.core.blocks import Floats
 from nmfprep.core.columns import reciprocal
 from nmfprep.report.facts import percent
 from nmfprep.report.finished import Finished
+from nmfprep.report.miniature import Layers
 
 NAMED = 3  # the largest materials
 POOR_FIT = 0.10  # an error that noise seldom accounts for
@@ -14,6 +16,9 @@ UNSTABLE = 0.9
 ALIKE = 0.03  # rad, between two spectra
 FAR_FROM_REFERENCE = 0.15  # rad
 WORTH_ADDING = 0.25  # the share of the error that one more material would remove
+FAR_ABOVE = 4.0  # times the median residual
+NEGLIGIBLE = 0.02  # a residual, relative to the input's mean
+MANY_UNEXPLAINED = 0.02  # of the pixels
 
 
 class Trust(NamedTuple):
@@ -58,11 +63,25 @@ def found(run: Finished) -> str:
     return text
 
 
-def trust(run: Finished) -> Trust:
-    if doubts := [*_doubts_of_rank(run), *_doubts_of_spectra(run)]:
+def unexplained_share(run: Finished, maps: Layers) -> float:
+    """Of the pixels, those whose residual is far above the usual one, and is no mere round-off."""
+    residual = maps["residual"][maps["outlier"] == 0]
+    if not residual.size:
+        return 0.0
+    limit = max(FAR_ABOVE * np.median(residual), NEGLIGIBLE * run.ingested.cleaning.mean)
+    return float(np.mean(residual > limit))
+
+
+def trust(run: Finished, unexplained: float) -> Trust:
+    doubts = [*_doubts_of_rank(run), *_doubts_of_spectra(run)]
+    if unexplained >= MANY_UNEXPLAINED:
+        doubts.append(f"{100 * unexplained:.0f}% of the {run.pixel_word}s fit far worse than the rest.")
+    if doubts:
         return Trust(False, "With care.", " ".join([*doubts, *_supports(run)]))
     reasons = [*_supports(run)]
-    if not run.reference:
+    if run.manifest["goal"] == "apply":
+        reasons.append("The spectra were given, so only the fit tests them.")
+    elif not run.reference:
         reasons.append("No reference was given to test the spectra against.")
     if run.warnings:
         return Trust(False, "Read the warnings below.", " ".join(reasons))
@@ -114,7 +133,7 @@ def _supports(run: Finished) -> list[str]:
     return supports
 
 
-def angles_between(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+def angles_between(ours: Floats, theirs: Floats) -> Floats:
     """In radians. An empty spectrum is at a right angle to all."""
     ours, theirs = (rows * reciprocal(np.linalg.norm(rows, axis=1, keepdims=True)) for rows in (ours, theirs))
     return np.arccos((ours @ theirs.T).clip(-1, 1))

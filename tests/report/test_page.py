@@ -1,7 +1,9 @@
 import io
 import re
 import shutil
+import tarfile
 from html import unescape
+from pathlib import Path
 
 import fsspec
 import matplotlib
@@ -10,10 +12,11 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from nmfprep import open_result
+from nmfprep import apply, open_result, plot
 from nmfprep.cli.main import main
 from nmfprep.core.errors import InputError
-from nmfprep.report import band_pairs, charts, finished, images
+from nmfprep.report import band_pairs, charts, finished, images, miniature
+from nmfprep.report import page as page_module
 from nmfprep.report.finished import Finished
 from nmfprep.report.materials import material_rows
 from nmfprep.report.page import write_report
@@ -159,3 +162,53 @@ def test_one_material_without_wavelengths_shows_its_brightness(tmp_path):
     levels = np.asarray(page.pictures("Map of")[0]).ravel() / (images.LEVELS - 1)
     np.testing.assert_allclose(levels, np.linspace(0.5, 1, 48), atol=0.01)
     assert material_rows(tmp_path / "c.zarr")[0]["Peak"] == "band 5"
+
+
+def test_of_a_library_only_the_used_materials_are_shown_with_their_names_and_areas(tmp_path):
+    _, spectra, abundances = known_scene()
+    abundances = np.eye(3)[abundances.argmax(axis=2)]
+    header = save_envi(tmp_path / "scene.hdr", abundances @ spectra)
+    header.write_text(
+        header.read_text() + "map info = {UTM, 1, 1, 400000, 5000000, 2, 2, 33, North, WGS-84}\n"
+    )
+    names = [*(f"other {k}" for k in range(200)), "_soil", "grass", "water"]
+    library = save_csv(
+        tmp_path / "all.csv", ",".join(names), *np.random.default_rng(0).random((200, 30)), *spectra
+    )
+    result = apply(library, header, output=tmp_path / "a.zarr", abundances="area", max_per_pixel=1, workers=0)
+
+    areas = [f"{4 * count:.0f}" for count in abundances.sum(axis=(0, 1))]
+    rows = material_rows(tmp_path / "a.zarr")
+    assert [(row["Name"], row["Area (m²)"]) for row in rows] == list(zip(names[200:], areas, strict=True))
+    page = page_of(tmp_path / "a.zarr")
+    assert len(page.embedded("Map of")) == 3
+    assert "3 materials of the 203" in page.text and "shares of the area" in page.text
+    axes = plot(result).axes
+    assert axes[0].get_title() == f"_soil\n{areas[0]} m²"
+    assert [text.get_text() for text in axes[-1].get_legend().get_texts()] == names[200:]
+
+
+def test_a_band_of_noise_is_named_by_a_run_without_preprocessing(tmp_path):
+    cube = known_scene(30, 30).cube
+    cube[..., 20] = np.random.default_rng(1).random((30, 30))
+    run(save_envi(tmp_path / "scene.hdr", cube), tmp_path / "a.zarr", algorithm="nmf", epsilon="auto")
+    page = page_of(tmp_path / "a.zarr")
+    assert "These bands hold only noise: 20." in page.text
+    assert "preprocessing" not in page.sections
+
+
+def test_a_table_of_the_first_release_has_profiles(tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "fixtures" / "version_1_kinds.tar.xz") as kinds:
+        kinds.extractall(tmp_path, filter="data")
+    page = page_of(tmp_path / "matrix.zarr")
+    assert len(page.embedded("Profile of")) == 3
+    assert not page.sections & {"worst", "outliers", "next-rank"}
+
+
+def test_a_page_that_would_be_too_large_averages_more(store, tmp_path, monkeypatch):
+    monkeypatch.setattr(miniature, "SPECTRA_BYTES", 14 * 18 * 50)
+    whole = Path(write_report(store, tmp_path / "whole.html", scoring()))
+    monkeypatch.setattr(page_module, "MOST_BYTES", whole.stat().st_size - 1)
+    smaller = Path(write_report(store, tmp_path / "smaller.html", scoring()))
+    assert smaller.stat().st_size < whole.stat().st_size
+    assert Page(smaller).sections - Page(whole).sections == {"averaging"}

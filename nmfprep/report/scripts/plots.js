@@ -1,6 +1,5 @@
 // Line charts, drawn by uPlot. Dragging across one zooms in, and a double click zooms out.
 
-const INK = "#1c2430";
 const AXIS = {
   stroke: "#5d6877",
   font: "11px system-ui, sans-serif",

@@ -3,9 +3,9 @@
 class Readout {
   constructor() {
     this.plot = new Plot("pixel-plot", run.axis, [
-      ...materials.map((material) => materialLine(material, 1)),
-      { label: "measured", stroke: INK, width: 1.6 },
-      { label: "fitted", stroke: "#c2571a", width: 1.4, dash: [5 * devicePixelRatio, 3 * devicePixelRatio] },
+      { label: "measured", stroke: "#a3adba", width: 3.5 },
+      ...materials.map((material) => materialLine(material, 1.1)),
+      { label: "fitted", stroke: "#1c2430", width: 1.3 },
     ]);
     this.bars = all("#abundances li");
   }
@@ -13,7 +13,7 @@ class Readout {
   // `shares` stand in where the page holds no spectrum for the cell.
   show({ title, notes, mixture, shares }) {
     const parts = materials.map((material, k) => (mixture?.shares[k] && material.on ? mixture.parts[k] : null));
-    this.plot.show([...parts, mixture?.measured, mixture?.fit]);
+    this.plot.show([mixture?.measured, ...parts, mixture?.fit]);
     if (mixture) notes = [...notes, `residual ${figure(mixture.residual, 2)}`];
     document.getElementById("place").textContent = title;
     document.getElementById("about").textContent = notes.join(" · ");
