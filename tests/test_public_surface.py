@@ -2,8 +2,10 @@
 
 import argparse
 import inspect
+import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -122,3 +124,12 @@ def test_nothing_heavy_is_loaded_before_it_is_needed(code, unloaded):
         [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
     )
     assert not set(loaded.split()) & set(unloaded.split())
+
+
+def test_a_program_for_the_first_release_prints_what_it_did():
+    script = Path(__file__).parent / "fixtures" / "first_release_script.py"
+    then = json.loads(script.with_suffix(".json").read_text())
+    now = json.loads(subprocess.check_output([sys.executable, script]))
+    for name, numbers in then["numbers"].items():
+        np.testing.assert_allclose(now["numbers"][name], numbers, rtol=1e-6, atol=1e-9, err_msg=name)
+    assert all(set(names) <= set(now["names"][kind]) for kind, names in then["names"].items())

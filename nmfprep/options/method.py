@@ -128,3 +128,8 @@ class Method(Mapping, Screening, Factorizer, Search, Subtraction, Choices):
         if self.sparse == "spectra" and isinstance(self.subset, list):
             raise ValueError("With --sparse spectra, --subset is a number of pixels and not a list.")
         return self
+
+    @property
+    def needs_gram(self) -> bool:
+        """Whether the products of the columns are needed, for their QPs or for the rank."""
+        return (self.algorithm == "pre-nmf" and self.sparse == "maps") or self.rank == "auto"

@@ -22,7 +22,6 @@ from nmfprep.pipeline.plan import plan_blocks
 from nmfprep.pipeline.reference_scores import check_scoring
 from nmfprep.pipeline.request import SPECTRA_FILES, Request
 from nmfprep.pipeline.spectra import GivenSpectra, given_spectra, naming_library
-from nmfprep.pipeline.stages.gram_stage import needs_gram
 from nmfprep.preprocessing.subset import subset_size
 from nmfprep.store.manifest import current_run, read_manifest, store_location
 from nmfprep.unmixing.few_per_pixel import check_library_size
@@ -177,7 +176,7 @@ def _check_shape(checked: Checked, shape: tuple[int, int], task_memory: int | No
         check_library_size(
             max(rank, method.max_per_pixel + 1) if method.rank == "auto" else rank, method.max_per_pixel
         )
-    k = min(subset_size(method, checked.source.shape[2]), shape[1]) if needs_gram(method) else 0
+    k = min(subset_size(method, checked.source.shape[2]), shape[1]) if method.needs_gram else 0
     check_fit(shape, k, machine_memory(), "this machine")
     if task_memory is not None:
         check_fit(shape, k, task_memory, "a worker's task")

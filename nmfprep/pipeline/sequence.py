@@ -6,7 +6,7 @@ from typing import Literal
 from nmfprep.options.method import Method
 from nmfprep.pipeline.run import Stage
 from nmfprep.pipeline.stages import nmf_stages, pre_nmf_stages, sparse_nmf_stages, sparse_spectra_stages
-from nmfprep.pipeline.stages.gram_stage import GRAM, NORMS, needs_gram
+from nmfprep.pipeline.stages.gram_stage import GRAM, NORMS
 from nmfprep.pipeline.stages.known_stages import with_known
 from nmfprep.pipeline.stages.outlier_stage import OUTLIERS
 from nmfprep.pipeline.stages.rank_stage import RANK
@@ -23,7 +23,7 @@ ALGORITHMS: dict[str, Callable[[Method], list[Stage]]] = {
 def method_stages(method: Method, until: Literal["preprocess", "postprocess", "refine"]) -> list[Stage]:
     """The stages from the cleaned matrix up to the one named, each after those that it needs."""
     stages = [OUTLIERS] if method.outliers == "auto" else []
-    stages.append(GRAM if needs_gram(method) else NORMS)
+    stages.append(GRAM if method.needs_gram else NORMS)
     needs_rank = until != "preprocess" or method.epsilon == "auto" or method.sparse == "spectra"
     if method.rank == "auto" and needs_rank:
         stages.append(RANK)

@@ -2,8 +2,8 @@
 
 import re
 
-from nmfprep.formats.readers.cells import tidy
 from nmfprep.formats.readers.headings import axis_of
+from nmfprep.formats.readers.table_cells import tidy
 
 _TITLE = re.compile(r"\s*ENVI\s+ASCII\s+Plot\s+File.*", re.IGNORECASE)
 # After ~~ comes the colour of the curve.

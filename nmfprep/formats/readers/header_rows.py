@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nmfprep.core.errors import InputError
-from nmfprep.formats.readers.cells import (
+from nmfprep.formats.readers.headings import axis_of, is_known, is_value
+from nmfprep.formats.readers.table_cells import (
     COMMENT,
     LONG_RUN,
     Row,
@@ -18,7 +19,6 @@ from nmfprep.formats.readers.cells import (
     number,
     tidy,
 )
-from nmfprep.formats.readers.headings import axis_of, is_known, is_value
 
 
 class Top(NamedTuple):

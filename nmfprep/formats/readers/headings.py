@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.formats.readers.cells import counts_rows, is_ordered, number
+from nmfprep.formats.readers.table_cells import counts_rows, is_ordered, number
 
 LEAST_WAVELENGTH = 100  # in a heading such as B8 or X12, a smaller number only counts
 

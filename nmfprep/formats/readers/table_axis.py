@@ -4,7 +4,6 @@ import numpy as np
 
 from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
-from nmfprep.formats.readers.cells import counts_rows, is_ordered, is_regular, is_text, restarts
 from nmfprep.formats.readers.headings import (
     Axis,
     Kind,
@@ -17,6 +16,7 @@ from nmfprep.formats.readers.headings import (
     stated_scale,
     unit_in,
 )
+from nmfprep.formats.readers.table_cells import counts_rows, is_ordered, is_regular, is_text, restarts
 from nmfprep.formats.readers.table_text import Table
 from nmfprep.options.reading import Reading
 

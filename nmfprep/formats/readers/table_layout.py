@@ -9,7 +9,6 @@ import numpy as np
 from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
 from nmfprep.formats.bands import with_wavelengths
-from nmfprep.formats.readers.cells import LONG_RUN, counts_rows, is_regular, is_text
 from nmfprep.formats.readers.headings import (
     Axis,
     Kind,
@@ -20,6 +19,7 @@ from nmfprep.formats.readers.headings import (
     numbered_headings,
 )
 from nmfprep.formats.readers.table_axis import EVEN, is_stepped, named_axis, turned, unnamed_axis
+from nmfprep.formats.readers.table_cells import LONG_RUN, counts_rows, is_regular, is_text
 from nmfprep.formats.readers.table_maps import grid_of, widened
 from nmfprep.formats.readers.table_text import Table
 from nmfprep.formats.source import Scene

@@ -9,8 +9,8 @@ import numpy as np
 
 from nmfprep.core.blocks import Floats, Indices
 from nmfprep.core.errors import InputError
-from nmfprep.formats.readers.cells import LONG_RUN, is_ordered, restarts
 from nmfprep.formats.readers.headings import Axis, Kind, coordinate_of, is_band_fact, is_label, is_value
+from nmfprep.formats.readers.table_cells import LONG_RUN, is_ordered, restarts
 from nmfprep.formats.readers.table_text import Table
 
 LEAST_FILLED = 0.5  # the share of a grid's points that the table must hold

@@ -13,7 +13,10 @@ import numpy as np
 
 from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
-from nmfprep.formats.readers.cells import (
+from nmfprep.formats.readers.envi_plot import split_envi_plot
+from nmfprep.formats.readers.header_rows import Top, split_header
+from nmfprep.formats.readers.headings import Axis, Kind, axis_of, coordinate_of, is_label, is_unit
+from nmfprep.formats.readers.table_cells import (
     LONG_RUN,
     Row,
     decimal_mark,
@@ -25,9 +28,6 @@ from nmfprep.formats.readers.cells import (
     split_rows,
     tidy,
 )
-from nmfprep.formats.readers.envi_plot import split_envi_plot
-from nmfprep.formats.readers.header_rows import Top, split_header
-from nmfprep.formats.readers.headings import Axis, Kind, axis_of, coordinate_of, is_label, is_unit
 from nmfprep.options.reading import Reading
 
 MOST_LISTED = 12  # columns named in a message

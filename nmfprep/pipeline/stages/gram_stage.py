@@ -6,7 +6,6 @@ import numpy as np
 
 from nmfprep.core.blocks import Block, Indices, LeftOut, in_order
 from nmfprep.core.columns import Columns, sample_share, sampled
-from nmfprep.options.method import Method
 from nmfprep.pipeline.run import Run, Stage
 from nmfprep.pipeline.stage_arrays import Record, StageGroup, save_gram
 from nmfprep.pipeline.stages.outlier_stage import load_screen
@@ -15,11 +14,6 @@ from nmfprep.preprocessing.subset import choose_subset, renumbered
 from nmfprep.tuning.outliers import Rare, Screen
 
 _NO_COLUMN = np.zeros(0, np.int64)
-
-
-def needs_gram(method: Method) -> bool:
-    subtracts_bands = method.algorithm == "pre-nmf" and method.sparse == "maps"
-    return subtracts_bands or method.rank == "auto"
 
 
 class _Screened(NamedTuple):
