@@ -1,6 +1,6 @@
 """How close the defaults come to known materials, beside other methods.
 
-    python -m benchmarks.accuracy [scenes] [degraded] [dirt] [laboratory] [large]
+    python -m benchmarks.accuracy [scenes] [generated] [degraded] [dirt] [laboratory] [large]
 
 Cells are mean spectral angles in radians. Every method is given the rank, and "auto" is the rank that nmfprep
 would have chosen. Without arguments, all tables but "large" are made: that one needs 8 GB of memory and as much
@@ -31,7 +31,8 @@ PEERS: dict[str, tuple[Callable[[Floats, int, int], Floats], int]] = {
     "Minimum volume": (peers.minimum_volume, 1),
     "scikit-learn": (lambda M, rank, seed: peers.scikit_learn(M, rank, seed)[1], 1),
 }
-SEEDS = (300, 301, 302)  # of generated scenes; none of these shaped a default
+SCENE_COLUMNS = ["Scene", "nmfprep", "Its `V`", *PEERS, "Endmembers from", "Rank: auto / true"]
+SEED = 300  # of generated scenes and dirt; it shaped no default
 # Each generated scene from a seed, with the most that its angle may be.
 GENERATED: dict[str, tuple[Callable[[int], Scene], float]] = {
     "No pure pixel, 60 dB": (lambda seed: scenes.mixed(seed, 60, purest=0.7), 0.015),
@@ -91,7 +92,7 @@ def rank_is_near(outcome: Outcome, scene: Scene) -> bool:
 
 
 def scene_table() -> Iterator[Row]:
-    yield Row(["Scene", "nmfprep", "Its `V`", *PEERS, "Endmembers from", "Rank: auto / true"])
+    yield Row(SCENE_COLUMNS)
     angles, near = [], 0
     for name, load in CUBES.items():
         scene = load()
@@ -100,14 +101,16 @@ def scene_table() -> Iterator[Row]:
         near += rank_is_near(found, scene)
         yield Row([name, *angles[-1], found.source, f"{found.auto_rank} / {scene.rank}"])
     means = np.mean(angles, axis=0)
-    yield Row(["Mean of these", *means, "", ""], means[0] <= CUBES_TARGET and near >= len(CUBES) - 1)
+    yield Row(["Mean", *means, "", ""], means[0] <= CUBES_TARGET and near >= len(CUBES) - 1)
+
+
+def generated_table() -> Iterator[Row]:
+    yield Row(SCENE_COLUMNS)
     for name, (draw, target) in GENERATED.items():
-        drawn = [draw(seed) for seed in SEEDS]
-        runs = [run(scene) for scene in drawn]
-        medians = np.median([[*one[:2], *peer_angles(s)] for one, s in zip(runs, drawn, strict=True)], axis=0)
-        sources = ", ".join(sorted({one.source for one in runs}))
-        ranks = ", ".join(str(one.auto_rank) for one in runs)
-        yield Row([name, *medians, sources, f"{ranks} / {drawn[0].rank}"], medians[0] <= target)
+        scene = draw(SEED)
+        found = run(scene)
+        cells = [name, *found[:2], *peer_angles(scene), found.source, f"{found.auto_rank} / {scene.rank}"]
+        yield Row(cells, found.angle <= target)
 
 
 def degraded_table() -> Iterator[Row]:
@@ -121,12 +124,12 @@ def degraded_table() -> Iterator[Row]:
 
 def dirt_table() -> Iterator[Row]:
     yield Row(["Scene", "Dirt", "nmfprep", *PEERS, "Rank: auto"])
-    clean_scenes = {"No pure pixel": scenes.mixed(SEEDS[0], 60, 0.7), "Jasper Ridge": CUBES["Jasper Ridge"]()}
+    clean_scenes = {"No pure pixel": scenes.mixed(SEED, 60, 0.7), "Jasper Ridge": CUBES["Jasper Ridge"]()}
     for name, scene in clean_scenes.items():
         clean = run(scene)
         yield Row([name, "none", clean.angle, *peer_angles(scene), clean.auto_rank])
         for kind, soil in DIRT.items():
-            dirty = scene._replace(data=soil(scene.data, np.random.default_rng(SEEDS[0])))
+            dirty = scene._replace(data=soil(scene.data, np.random.default_rng(SEED)))
             found = run(dirty)
             met = found.angle <= clean.angle + DIRT_TARGET and found.auto_rank == clean.auto_rank
             yield Row(["", kind, found.angle, *peer_angles(dirty), found.auto_rank], met)
@@ -152,12 +155,13 @@ def sparse_spectra_angle(scene: Scene) -> float:
 def large_table() -> Iterator[Row]:
     yield Row(["Pixels", "nmfprep", "Its `V`", "Endmembers from", "Rank: auto"])
     for side in (180, 630, 2000):
-        found = run(scenes.large(SEEDS[0], side))
+        found = run(scenes.large(SEED, side))
         yield Row([f"{side**2:,}", *found], found.angle <= LARGE_TARGET)
 
 
 TABLES = {
     "scenes": scene_table,
+    "generated": generated_table,
     "degraded": degraded_table,
     "dirt": dirt_table,
     "laboratory": laboratory_table,

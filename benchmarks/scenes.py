@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.io
@@ -104,7 +104,7 @@ def large(seed: int, side: int) -> Scene:
     cube = np.empty((side, side, spectra.shape[1]), np.float32)
     for line in cube:
         line[:] = (rng.dirichlet(np.full(8, 0.1), side) @ spectra + rng.normal(0, 0.002, line.shape)).clip(0)
-    return Scene(cube, spectra, 8)
+    return Scene(cast(Floats, cube), spectra, 8)
 
 
 def degraded(scene: Scene) -> dict[str, Scene]:

@@ -23,6 +23,7 @@ FAR_GAP, FAR = (
     3,
 )  # the gap that is needed more than FAR ranks after the last, where chance has more tries
 WHITENED_GAP = 3.0  # the gap that is needed where it shows only in units of each band's noise
+OFFSET_GAP = 10.0  # the widest gap, if it is this wide, parts the materials from any offset
 HINT = 1.2  # a gap that makes a rank a candidate
 NEAR = 1.5  # a count of the directions above the noise is believed up to this many times the gap's rank
 # How far pixels lie outside the span of the leading directions, in radians:
@@ -60,7 +61,13 @@ def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> R
     enough = _explains_most(outside)
     ends_in_gap = gaps[above] >= GAP or _gaps(values.whitened)[above] >= WHITENED_GAP
     is_sure = values.signal_ends and ends_in_gap and not _ends_variation(above, gaps, enough)
-    if is_sure:
+    if values.signal_ends and (before_offset := _before_offset(above, gaps, outside)):
+        rank, is_sure = before_offset, above == before_offset + 1
+        explanation = (
+            f"{rank} directions stand far above the rest. What else is above the noise is faint and is spread "
+            "over all pixels, as an offset is, or noise that was clipped at zero."
+        )
+    elif is_sure:
         rank = above
         explanation = f"{above} directions stand clear of the noise, and the rest look like noise alone."
     else:
@@ -79,7 +86,7 @@ def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> R
         warnings.append(
             f"The rank, {rank}, is a rough estimate. {explanation} Look at the maps, and set --rank."
         )
-    others = [common] if is_sure else [common, with_all, *_supported(values, gaps, rank)]
+    others = [common, above] if is_sure else [common, with_all, *_supported(values, gaps, rank)]
     candidates = [k for k in dict.fromkeys(others) if k != rank][:CANDIDATES]
     shown = max(SHOWN, above + 10)
     tails = np.append(np.cumsum(values.energies[::-1])[::-1][1:], 0.0)
@@ -125,6 +132,15 @@ def _explains_most(outside: Floats) -> Flags:
 def _ends_variation(k: int, gaps: Floats, enough: Flags) -> bool:
     """Whether a wider gap, well before the one at k, already parts the materials from their variation."""
     return any(enough[j] and gaps[j] > gaps[k] for j in range(2, min(k - FAR, len(enough))))
+
+
+def _before_offset(above: int, gaps: Floats, outside: Floats) -> int | None:
+    """The number of materials, if only a faint background lies between them and the noise."""
+    k = 2 + int(gaps[2 : above + 1].argmax()) if above > 2 else above
+    if k >= min(above, len(outside)) or gaps[k] < OFFSET_GAP:
+        return None
+    stands_out = outside[k].max() > max(NEGLIGIBLE, RARE_FACTOR * np.quantile(outside[k], 0.95))
+    return None if stands_out else k
 
 
 def _without_clear_end(values: Eigenvalues, gaps: Floats, outside: Floats, enough: Flags) -> tuple[int, str]:

@@ -43,7 +43,7 @@ def _sharpened(pixels: Floats, energies: Floats, spectra: Floats) -> Floats:
     # All pixels together give the span of the materials far more exactly than a few can.
     products = weights.T @ pixels
     span = np.linalg.lstsq(weights.T @ weights, products, rcond=None)[0]
-    entries = len(pixels) * max(np.count_nonzero(products.any(axis=0)), 1)
+    entries = len(pixels) * max(int(products.any(axis=0).sum()), 1)
     noise = np.sqrt(max(energies.sum() - np.vdot(span, products), 0.0) / entries)
     brightness = weights.sum(axis=1)
     dimness = reciprocal(brightness.clip(0))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.raman import raman_map
 from nmfprep.api.arguments import as_blocks
 from nmfprep.core.columns import measure_columns
 from nmfprep.preprocessing.gram import sum_gram
@@ -86,3 +87,15 @@ def test_single_faulty_pixels_are_not_counted():
 def test_the_rank_fits_a_tiny_matrix(shape):
     found = estimate(np.random.default_rng(0).random(shape))
     assert all(1 <= rank <= min(shape) for rank in (found.rank, *found.rank_candidates))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_that_is_clipped_at_zero_is_no_material(seed):
+    assert estimate(raman_map(seed, side=30, bands=200)[0].reshape(900, 200)).rank == 4
+
+
+def test_a_small_offset_is_no_material():
+    rng = np.random.default_rng(0)
+    M = rng.uniform(0.3, 1, (3000, 1)) * mixtures(4, np.inf, m=3000)
+    found = estimate(M + 0.01 * rng.random(120) + 0.001 * rng.standard_normal(M.shape))
+    assert (found.rank, found.above_noise, found.rank_candidates) == (4, 5, [5])
