@@ -41,8 +41,8 @@ class Scan(NamedTuple):
     def found(self, keep: int | None = None, above: Floats | float = -np.inf) -> Block:
         """The rows, in order, that are among some target's ``keep`` worst and whose excess is above its level."""
         ranked = np.argsort(-self.excess, axis=1, kind="stable")[:, :keep]
-        excess, worst = (np.take_along_axis(part, ranked, axis=1) for part in (self.excess, self.worst))
-        wanted = worst[excess > np.reshape(above, (-1, 1))]
+        high = np.take_along_axis(self.excess, ranked, axis=1) > np.reshape(above, (-1, 1))
+        wanted = np.take_along_axis(self.worst, ranked, axis=1)[high]
         return in_order(_gathered(self.pieces, wanted))
 
 

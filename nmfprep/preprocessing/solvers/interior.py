@@ -43,7 +43,7 @@ def solve(pool: Pool, target: Target, start: Answer) -> tuple[Answer, bool]:
     c = np.where(target.bounds > 0, target.bounds * target.peak, np.inf)
     b, gap = _inside(pool, columns, c, start)
     fit = _times(pool.rows, columns, b)
-    mu = (g @ b) / (fit / (c - fit)).sum()  # At the optimum λᵀM b is about gᵀb.
+    mu = float((g @ b) / (fit / (c - fit)).sum())  # At the optimum λᵀM b is about gᵀb.
     z, lam = mu / b, np.zeros(len(c))
     for _ in range(MAX_STEPS):
         slack = c - fit
@@ -63,8 +63,8 @@ def solve(pool: Pool, target: Target, start: Answer) -> tuple[Answer, bool]:
         length = min(1.0, reach * min(_longest(b, db), _longest(slack, -change)))
         b, fit, z, lam[rows] = b + length * db, fit + length * change, next_dual[:k], next_dual[k:]
         next_primal = np.concatenate((b, (c - fit)[rows]))
-        mu = next_primal @ next_dual / len(dual)
-        gap = mu * len(dual) / (g @ b)
+        mu = float(next_primal @ next_dual) / len(dual)
+        gap = float(mu * len(dual) / (g @ b))
         if not gap > VERTEX_GAP:
             # Of each variable and its multiplier, the one that vanishes falls faster.
             stays = next_primal / primal > next_dual / dual
@@ -80,16 +80,23 @@ def _inside(pool: Pool, columns: Indices, c: Floats, start: Answer) -> tuple[Flo
     even = 1 / ((1 / c) @ pool.rows)[columns].clip(1e-8)
     even /= (_times(pool.rows, columns, even) / c).max()
     # The answer for another ε is nearly a multiple of this one. Any poorer start does more harm than good.
-    b = np.bincount(start.support, start.weights, len(pool.gram))[columns]
+    b = _spread(start.support, start.weights, len(pool.gram))[columns]
     taken = _times(pool.rows, columns, b) / c
     if start.active_rows.size and np.median(taken[start.active_rows]) > (1 - WARM_SPREAD) * taken.max():
         return (1 - 2 * WARM_MARGIN) * b / taken.max() + WARM_MARGIN * even, WARM_MARGIN
     return (1 - COLD_MARGIN) * even, COLD_MARGIN
 
 
+def _spread(places: Indices, values: Floats, length: int) -> Floats:
+    """A vector that is zero but for these places."""
+    vector = np.zeros(length)
+    vector[places] = values
+    return vector
+
+
 def _times(matrix: np.ndarray, columns: Indices, values: Floats) -> Floats:
     """``matrix[:, columns] @ values``, in the matrix's precision and with no copy of it."""
-    return matrix @ np.bincount(columns, values, matrix.shape[1]).astype(matrix.dtype)
+    return matrix @ _spread(columns, values, matrix.shape[1]).astype(matrix.dtype)
 
 
 def _bearing_rows(fit: Floats, slack: Floats, lam: Floats, mu: float) -> tuple[Indices, Floats]:
@@ -99,7 +106,7 @@ def _bearing_rows(fit: Floats, slack: Floats, lam: Floats, mu: float) -> tuple[I
     typical = shares @ shares / shares.sum()
     count = int(min(np.count_nonzero(shares > min(0.1 * typical, mu)), ROW_MARGIN * shares.sum() / typical))
     rows = np.sort(np.argpartition(-shares * fit / slack, count - 1)[:count])
-    return rows, np.bincount(rows, lam[rows], len(lam))
+    return rows, _spread(rows, lam[rows], len(lam))
 
 
 def _step(
@@ -122,7 +129,7 @@ def _step(
     descent = g - _times(G, columns, primal[:k])[columns]
 
     def direction(pull: Floats) -> tuple[Floats, Floats]:
-        right = np.bincount(columns, descent + pull[:k], len(G)) - (pull[k:] / roots).astype(A.dtype) @ A
+        right = _spread(columns, descent + pull[:k], len(G)) - (pull[k:] / roots).astype(A.dtype) @ A
         db = lapack.dpotrs(factor, right, lower=True)[0][columns]
         change = np.concatenate((db, _times(A, columns, db) / -roots))
         return change, pull - dual - weights * change
