@@ -17,10 +17,14 @@ MAP_POINTS = 360 * 360
 _CHART = (3.1, 2.1)
 
 
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
+
+
 def residual_top(scene: Miniature) -> float:
     """The end of the residual's colour scale. It is high enough that mere noise looks calm."""
     values = scene.maps["residual"]
-    return float(f"{max(images.upper_end(values), 3 * float(np.nanmedian(values))):.3g}")
+    return _rounded(max(images.upper_end(values), 3 * float(np.nanmedian(values))), 3)
 
 
 def checks(run: Finished, scene: Miniature) -> Section:
@@ -41,9 +45,9 @@ def _example(run: Finished, example: Example, usual: float) -> Section:
     (y, x), (height, width) = divmod(example.position, run.extent[1]), run.extent
     words = [f"Residual {example.residual:.3g}"]
     if usual > 0:
-        words.append(f"{example.residual / usual:.1f} times the median")
-    if example.count > 1:
-        words.append(f"mean of {example.count} pixels")
+        words.append(f"{_rounded(example.residual / usual, 2):g} times the median")
+    if example.pixels > 1:
+        words.append(f"mean of {example.pixels} pixels")
     return {
         "name": run.place_name(example.position),
         "caption": ", ".join(words),
@@ -54,7 +58,7 @@ def _example(run: Finished, example: Example, usual: float) -> Section:
 
 def _residual(run: Finished, scene: Miniature) -> Section:
     top, maps = residual_top(scene), scene.maps
-    section = {"top": f"{top:g}", "mean_value": f"{float(f'{run.ingested.cleaning.mean:.3g}'):g}"}
+    section = {"top": f"{top:g}", "mean_value": f"{_rounded(run.ingested.cleaning.mean, 3):g}"}
     if not run.picture_shape:
         rows = charts.row_axis(maps.cells.shape[0], maps.cells.step, run.ingested.scene.row_names)
         return section | {

@@ -24,7 +24,7 @@ class Spread(NamedTuple):
 
     low: Floats
     high: Floats
-    count: int
+    pixels: int
     least_abundance: float
 
 
@@ -55,7 +55,7 @@ class Purest:
 
 class Example(NamedTuple):
     position: int  # of the middle pixel
-    count: int  # of the pixels that are averaged
+    pixels: int  # how many are averaged
     residual: float
     spectrum: Floats
     fit: Floats
@@ -79,9 +79,10 @@ class Worst:
         wanted = part.outlier == self.outliers
         if not wanted.any():
             return
-        image = np.zeros(part.valid.shape)
-        image[part.valid] = part.residual * wanted
-        scores = uniform_filter(image, self.side, mode="nearest")[part.valid][wanted]
+        images = np.zeros((2, *part.valid.shape))
+        images[:, part.valid] = part.residual * wanted, wanted
+        sums, counts = uniform_filter(images, (1, self.side, self.side), mode="constant")[:, part.valid]
+        scores = sums[wanted] / counts[wanted]
         positions = part.positions[wanted]
         for k in self._far_apart(scores, positions):
             self.candidates.append(_Candidate(scores[k], int(positions[k]), part.window))

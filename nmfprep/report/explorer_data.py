@@ -133,7 +133,7 @@ def _maps(run: Finished, maps: Layers, residual_top: float) -> dict[str, Any]:
         "shape": maps.cells.shape,
         "abundances": _levels(pictured(run, maps)),
         "residual": _levels(maps["residual"] / residual_top),
-        "outlier": _levels(1.0 * (maps["outlier"] > 0)),
+        "outlier": _levels(np.ceil(maps["outlier"])),
         "colours": _levels(developed(maps["colours"], choose_channels(run).is_natural)),
         "scales": {name: list(images.scale_colours(scale, FULL + 1)) for name, scale in scales.items()},
         "flagged": palette.FLAGGED,

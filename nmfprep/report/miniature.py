@@ -128,7 +128,8 @@ def miniature_of(run: Finished, room: float = 1.0) -> Miniature:
             colours = spectra[:, channels]
         else:
             colours = part.fits(run, slice(None), channels)
-        maps.add(part, residual=part.residual[:, None], outlier=part.outlier[:, None], colours=colours)
+        flags = part.outlier[:, None].astype(float)
+        maps.add(part, residual=part.residual[:, None], outlier=flags, colours=colours)
         worst.add(part)
         outliers.add(part)
 

@@ -77,7 +77,8 @@ def draw(contents: Contents) -> Overview:
     names = [shortened(name, LONGEST_NAME) for name in contents.names]
     with charts.styled():
         figure = Overview((WIDTH, height + SPECTRA_HEIGHT), layout="constrained")
-        upper, lower = figure.subfigures(2, height_ratios=(height, SPECTRA_HEIGHT))
+        halves = figure.add_gridspec(2, height_ratios=(height, SPECTRA_HEIGHT))
+        upper, lower = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         panels = [upper.add_subplot(rows, columns, place + 1) for place in range(count)]
         for place, axes in enumerate(panels):
             if contents.rows:

@@ -103,5 +103,6 @@ def sampled_part(run: Finished, sample: Block) -> tuple[Part, Floats]:
     )
     valid = np.isfinite(abundances[:, 0])
     total = np.ones(len(valid)) if run.holds_areas else brightness
-    maps = sample.rows, abundances, total, np.sqrt(misfit / len(sound)), run.left_out.holds(sample.rows)
-    return Part((), valid, *(values[valid] for values in maps)), sample.values[valid]
+    positions, spectra = sample.where(valid)
+    maps = abundances[valid], total[valid], np.sqrt(misfit[valid] / len(sound)), run.left_out.holds(positions)
+    return Part((), valid, positions, *maps), spectra

@@ -12,6 +12,7 @@ from nmfprep.report.miniature import Layers
 
 NAMED = 3  # the largest materials
 POOR_FIT = 0.10  # an error that noise seldom accounts for
+EXACT_FIT = 1e-5  # an error that rounding accounts for
 UNSTABLE = 0.9
 ALIKE = 0.03  # rad, between two spectra
 FAR_FROM_REFERENCE = 0.15  # rad
@@ -47,7 +48,9 @@ def in_sentence(run: Finished, material: int) -> str:
 def gain_of_next(run: Finished) -> float:
     """The share of the error that one more material would remove."""
     record = run.record("refine")
-    return 1 - record["next_error"] / record["error"] if record.get("error") else 0.0
+    if "next_error" not in record or record["error"] < EXACT_FIT:
+        return 0.0
+    return 1 - record["next_error"] / record["error"]
 
 
 def found(run: Finished) -> str:
@@ -55,8 +58,8 @@ def found(run: Finished) -> str:
     if len(run.used) < len(run.spectra):
         text += f" of the {len(run.spectra):,} that were given"
     text += f", with an error of {percent(fit_error(run))}."
-    if run.shares is not None and len(run.used) > 1:
-        largest = np.argsort(-run.shares, kind="stable")[: min(NAMED, len(run.used))]
+    if run.shares is not None and np.count_nonzero(run.shares) > 1:
+        largest = np.argsort(-run.shares, kind="stable")[: min(NAMED, np.count_nonzero(run.shares))]
         shares = listed([f"{in_sentence(run, k)} ({percent(run.shares[k])})" for k in largest])
         whole = "area" if run.holds_areas else "signal"
         text += f" The largest shares of the {whole} are {shares}."
