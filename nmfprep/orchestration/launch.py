@@ -3,7 +3,7 @@
 import gc
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -31,17 +31,18 @@ def run_as_flow(
         url = server.configured_url()
         if url and own:
             own.stop()
-        elif not url:
-            own = own or stack.enter_context(server.own_server())
         stack.enter_context(quiet_prefect())
         if url:
             server.check_answers(url)
-        else:  # Nobody will be shown a dashboard, so a cluster is started only if it saves time.
+            # The cluster is opened in a task, so that the UI shows any wait for workers.
+            session = stack.enter_context(Session(checked, on_progress, attended=True))
+            in_use: AbstractContextManager[str] = nullcontext(url)
+        else:
+            in_use = (own or stack.enter_context(server.own_server())).in_use()
+            # Nobody will be shown a dashboard, so a cluster is started only if it saves time.
             compute = in_process_if_small(checked.job.compute, checked.data_bytes)
             checked = replace(checked, job=replace(checked.job, compute=compute))
-        # Someone who mistyped --cluster should not sit through retries.
-        session = stack.enter_context(Session(checked, on_progress, watched=bool(url), attended=True))
-        if not url:  # A watched run opens it in a task, so that the UI shows any wait for workers.
+            session = stack.enter_context(Session(checked, on_progress, watched=False, attended=True))
             session.open()
 
         from nmfprep.orchestration.command_flow import CommandRun
@@ -49,10 +50,7 @@ def run_as_flow(
         gc.freeze()
         gc.enable()
         try:
-            if not url:
-                assert own is not None
-                url = stack.enter_context(own.in_use())
-            return CommandRun(session, url).carry_out()
+            return CommandRun(session, stack.enter_context(in_use)).carry_out()
         except server.LostError as error:
             log.warning("%s. The run goes on without Prefect.", error)
         return complete(session.open())
