@@ -180,11 +180,18 @@ def test_a_tick_that_is_started_by_hand_waits_for_its_cubes(api, inbox):
     from flows.inbox import unmix_inbox
 
     write_cube(inbox.path / "a.npy")
-    worker = threading.Thread(target=copy_context().run, args=[lambda: until(inbox.states) and inbox.work()])
+    inbox.tick()
+    write_cube(inbox.path / "b.npy")
+
+    def work():
+        until(lambda: len(inbox.states()) == 2)
+        inbox.work()
+
+    worker = threading.Thread(target=copy_context().run, args=[work])
     worker.start()
     state = execute(unmix_inbox, api.post(f"/deployments/{inbox.ticks['id']}/create_flow_run"))
     worker.join()
-    assert state.result() == {"a.npy": "unmixed"}
+    assert state.result() == {"a.npy": "unmixed", "b.npy": "unmixed"}
 
 
 def scene_run(api, tmp_path, name, **deployment):

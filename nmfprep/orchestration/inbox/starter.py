@@ -16,10 +16,8 @@ from nmfprep.orchestration.inbox.ledger import Entry
 from nmfprep.orchestration.inbox.standing import QUEUED, Cube, standing
 from nmfprep.orchestration.inbox.tally import Outcome
 from nmfprep.orchestration.messenger import CancelledError, cancel_subflows, stop_if_cancelled
-from nmfprep.orchestration.runs import despite_lost_lease, this_run
+from nmfprep.orchestration.runs import despite_lost_lease
 from nmfprep.pipeline.job import Job, identify
-
-QUEUED_PER_PLACE = 25  # runs in the queue for each that may run: enough to last until the next tick
 
 log = logging.getLogger("nmfprep")
 
@@ -61,29 +59,24 @@ class Starter:
             return result_in(cube.store) is not None and identify(self._job(cube)).is_done()
         return False
 
-    def hand_over(self, due: list[Cube], queue: CubeQueue, queued: int) -> None:
-        """A tick of the schedule only queues the runs. Whoever starts a tick by hand gets their outcome."""
-        runs: dict[str, Cube] = {}
+    def hand_over(self, due: list[Cube], queue: CubeQueue, room: int) -> None:
+        """Queue a run for each, until ``room`` have been queued."""
 
         def submit(cube: Cube, entry: Entry) -> Outcome:
             again = entry.run if cube.state is not None and entry.run else None
-            run = queue.submit(cube.name, cube.found.location, again)
-            cube.ledger.write(entry._replace(outcome="queued", run=run))
-            runs[run] = cube
+            cube.entry = entry._replace(
+                outcome="queued", run=queue.submit(cube.name, cube.found.location, again)
+            )
+            cube.ledger.write(cube.entry)
             return QUEUED
 
-        by_hand = not this_run().auto_scheduled
         for cube in due:
-            if by_hand or queued + len(runs) < QUEUED_PER_PLACE * self.at_once:
+            if room > 0:
                 self._start(cube, submit)
             else:
                 cube.outcome = Outcome("waiting", "The queue is full.")
-        if by_hand:
-            for run, state in queue.wait_for(list(runs)).items():
-                cube = runs[run]
-                cube.entry, cube.state = cube.ledger.read(), state
-                cube.conclude(standing)  # It takes the alert, which this tick is about to give.
-                cube.outcome = _outcome_of(state, cube)
+            if cube.outcome == QUEUED:
+                room -= 1
 
     def unmix_here(self, due: list[Cube]) -> None:
         """As subflows in this process. A cube that may have killed it before gets it to itself, and last."""
@@ -125,7 +118,15 @@ class Starter:
         return Outcome("unmixed", cube.store)
 
 
-def _outcome_of(state: State, cube: Cube) -> Outcome:
-    if state.is_completed():
-        return Outcome("unmixed", cube.store)
-    return Outcome("cancelled" if state.is_cancelled() else "failed", state.message or "")
+def wait_for_runs(cubes: list[Cube], queue: CubeQueue) -> None:
+    """Give each cube that is queued or running the outcome of its run."""
+    under_way = (cube for cube in cubes if cube.outcome and cube.outcome.kind in ("queued", "busy"))
+    runs = {cube.entry.run: cube for cube in under_way if cube.entry and cube.entry.run}
+    for run, state in queue.wait_for(list(runs)).items():
+        cube = runs[run]
+        cube.entry, cube.state = cube.ledger.read(), state
+        cube.conclude(standing)  # It takes the alert, which this tick is about to give.
+        if state.is_completed():
+            cube.outcome = Outcome("unmixed", cube.store)
+        else:
+            cube.outcome = Outcome("cancelled" if state.is_cancelled() else "failed", state.message or "")

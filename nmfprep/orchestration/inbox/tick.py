@@ -15,9 +15,10 @@ from nmfprep.formats.locations.urls import absolute
 from nmfprep.options.gates import Gates
 from nmfprep.orchestration.inbox.cube_queue import CubeQueue
 from nmfprep.orchestration.inbox.standing import QUEUED, Cube, review
-from nmfprep.orchestration.inbox.starter import Starter
+from nmfprep.orchestration.inbox.starter import Starter, wait_for_runs
 from nmfprep.orchestration.inbox.tally import Outcome, conclude
 from nmfprep.orchestration.messenger import show_progress, stop_if_cancelled
+from nmfprep.orchestration.runs import this_run
 from nmfprep.orchestration.tasks import step
 from nmfprep.pipeline.job import Job
 from nmfprep.pipeline.request import SPECTRA_FILES
@@ -27,6 +28,7 @@ from nmfprep.store.manifest import store_location
 
 SECOND_LOOK_SECONDS = 1.0  # at least, between two listings that must agree before a cube is taken
 AT_ONCE = 4  # cubes on a cluster that was named. A local cluster takes the whole machine for its one cube.
+QUEUED_PER_PLACE = 25  # runs in the queue for each that may run: enough to last until the next tick
 
 
 def run_tick(
@@ -54,8 +56,12 @@ def run_tick(
     due.sort(key=lambda cube: cube.found.size)  # Small cubes do not wait for large ones.
     if queue is None:
         starter.unmix_here(due)
-    else:
-        starter.hand_over(due, queue, queued=sum(cube.outcome == QUEUED for cube in cubes))
+    elif this_run().auto_scheduled:
+        queued = sum(cube.outcome == QUEUED for cube in cubes)
+        starter.hand_over(due, queue, room=QUEUED_PER_PLACE * starter.at_once - queued)
+    else:  # Whoever starts a tick by hand wants to know when the cubes are done.
+        starter.hand_over(due, queue, room=len(due))
+        wait_for_runs(cubes, queue)
     stop_if_cancelled()
 
     outcomes = {cube.name: cube.outcome for cube in cubes if cube.outcome is not None}
