@@ -98,7 +98,7 @@ def terabyte(rank: int = 8, slots: int = 64) -> None:
     )
     print(
         f"\nPlanned for 1 TB at rank {rank}: {blocks:,} blocks in {stored:,} objects, "
-        f"and {MAPS} maps in {MAPS * per_map:,} objects, each of which is copied once."
+        f"and {MAPS} maps in {MAPS * per_map:,} objects."
     )
 
 

@@ -8,7 +8,7 @@ CRC-32C of all that, to which the index does not point. So every object ends wit
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Self
@@ -41,10 +41,6 @@ def checksum_holds(data: Bytes) -> bool:
     return google_crc32c.value(body).to_bytes(CHECKSUM_BYTES, "little") == checksum.tobytes()
 
 
-def object_key(place: Place) -> str:
-    return "/".join(["c", *map(str, place)])
-
-
 @dataclass(frozen=True)
 class Layout:
     """How an array of ours is cut and encoded."""
@@ -54,15 +50,18 @@ class Layout:
     chunks: tuple[int, ...]
     shards: tuple[int, ...] | None
     compressed: bool
+    object_key: Callable[[Place], str]
 
     @classmethod
     def of(cls, array: zarr.Array) -> Self:
         compressed = any(isinstance(codec, ZstdCodec) for codec in array.compressors)
-        return cls(array.shape, array.dtype, array.chunks, array.shards, compressed)
+        return cls(
+            array.shape, array.dtype, array.chunks, array.shards, compressed, array.metadata.encode_chunk_key
+        )
 
     def object_keys(self) -> Iterator[str]:
         counts = (math.ceil(n / size) for n, size in zip(self.shape, self.shards or self.chunks, strict=True))
-        return map(object_key, product(*map(range, counts)))
+        return map(self.object_key, product(*map(range, counts)))
 
     def window(self, place: Place) -> tuple[slice, ...]:
         sizes = zip(place, self.chunks, self.shape, strict=True)

@@ -2,7 +2,7 @@
 
 import errno
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
@@ -13,7 +13,7 @@ from nmfprep.formats.locations.files import is_file
 from nmfprep.formats.locations.remote import together, wait
 from nmfprep.formats.locations.urls import local_path, suffix
 
-PARTIAL = ".partial"
+METADATA, PARTIAL = "zarr.json", ".partial"
 CONTENT_TYPES = {
     ".html": "text/html; charset=utf-8",
     ".htm": "text/html; charset=utf-8",
@@ -70,6 +70,10 @@ class LocalFolder:
             with suppress(FileNotFoundError, NotADirectoryError):
                 target.unlink()
 
+    def remove_files(self, paths: Sequence[str]) -> None:
+        for path in paths:
+            self.remove(path)
+
     def move_group(self, source: str, target: str) -> None:
         (self.root / source).rename(self.root / target)
 
@@ -98,14 +102,20 @@ class RemoteFolder:
     def remove(self, path: str) -> None:
         wait(self._client.delete_tree(path))
 
-    def move_group(self, source: str, target: str) -> None:
-        """There is no rename. Copy, with the group's own metadata last so that it cannot open early."""
+    def remove_files(self, paths: Sequence[str]) -> None:
+        wait(self._client.delete(paths))
 
+    def copy_files(self, source: str, target: str, names: Iterable[str]) -> None:
         async def copy(name: str) -> None:
             await self._client.copy(f"{source}/{name}", f"{target}/{name}")
 
-        wait(together(copy, wait(self._client.files(source)).keys() - {"zarr.json"}))
-        wait(copy("zarr.json"))
+        wait(together(copy, names))
+
+    def move_group(self, source: str, target: str) -> None:
+        """For a result that an earlier release, or a run on a local folder, left unpublished. There is no
+        rename. Copy, with the group's own metadata last so that it cannot open early."""
+        self.copy_files(source, target, wait(self._client.files(source)).keys() - {METADATA})
+        self.copy_files(source, target, [METADATA])
 
 
 Folder = LocalFolder | RemoteFolder

@@ -16,14 +16,14 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
 from nmfprep.core.errors import DamageError
-from nmfprep.store.chunks import ZSTD_LEVEL, Layout, Place, object_key
-from nmfprep.store.folder import Folder, open_folder, store_errors
-from nmfprep.store.objects import Bytes, object_sizes, read_object, write_object
+from nmfprep.store import in_place
+from nmfprep.store.chunks import ZSTD_LEVEL, Layout, Place
+from nmfprep.store.folder import METADATA, Folder, open_folder, store_errors
+from nmfprep.store.objects import Bytes, object_sizes, read_object
 from nmfprep.store.strict import damage, sound, strict_store
 
-METADATA = "zarr.json"
 CHUNK_BYTES = 32 * 2**20  # of the arrays that are written whole
-_PART_OF_ARRAY = re.compile(r"[^/.]+/(zarr\.json|c(/[0-9]+)*)")
+_ARRAY_METADATA = re.compile(r"[^/.]+/zarr\.json")
 
 Shape = tuple[int, ...]
 
@@ -63,6 +63,7 @@ class Group:
 
     def finish(self, record: dict[str, Any]) -> None:
         """Write the record, with what `is_whole` needs. The names are one text, as netCDF could hold it."""
+        in_place.settle(self.location, self.path)
         sizes = self.sizes()
         record = {**record, "arrays": " ".join(sorted({key.partition("/")[0] for key in sizes}))}
         self.write_file(METADATA, group_metadata({**record, "seal": _seal(record, sizes)}))
@@ -78,7 +79,15 @@ class Group:
     def sizes(self) -> dict[str, int]:
         """Of the arrays' objects."""
         listed = object_sizes(self.location, self.path)
-        return {key: size for key, size in listed.items() if _PART_OF_ARRAY.fullmatch(key)}
+        documents = {key: size for key, size in listed.items() if _ARRAY_METADATA.fullmatch(key)}
+        if spelling := in_place.spelling_of(self.path):
+            listed = object_sizes(self.location, in_place.RESULT)
+        elif self.path == in_place.RESULT and in_place.chunks_among(listed, "v2"):
+            spelling = in_place.spelling_in_use(self.folder)
+        chunks = in_place.chunks_among(listed, spelling or in_place.USUAL).items()
+        return documents | {
+            key: size for key, size in chunks if f"{key.split('/')[0]}/{METADATA}" in documents
+        }
 
     def __getstate__(self) -> dict[str, str]:
         return {"location": self.location, "path": self.path}
@@ -105,7 +114,7 @@ class Group:
     def create(self, name: str, shape: Shape, dtype: Any, chunks: Shape, **description: Any) -> None:
         """Declare an array for tasks to write. `_declare` takes the ``description``."""
         with self._drafting(name) as draft:
-            _declare(draft, shape, dtype, chunks, **description)
+            _declare(draft, self.path, shape, dtype, chunks, **description)
 
     def put(self, name: str, values: Any, **description: Any) -> None:
         """Write a whole array."""
@@ -114,7 +123,7 @@ class Group:
         chunks = (min(height, len(values)), *values.shape[1:]) if values.ndim else ()
         description.setdefault("compress", values.dtype == bool)
         with self._drafting(name) as draft:
-            _declare(draft, values.shape, values.dtype, chunks, **description)[...] = values
+            _declare(draft, self.path, values.shape, values.dtype, chunks, **description)[...] = values
 
     @contextmanager
     def _drafting(self, name: str) -> Iterator[MemoryStore]:
@@ -123,7 +132,7 @@ class Group:
         yield MemoryStore(objects)
         self._opened.pop(name, None)
         for key, data in objects.items():
-            write_object(self.location, f"{self.path}/{name}/{key}", [data.as_numpy_array()])
+            in_place.write(self.location, self.path, f"{name}/{key}", [data.as_numpy_array()])
 
     @contextmanager
     def writing(self) -> Iterator["Writer"]:
@@ -169,7 +178,7 @@ class Group:
 
     def _read_chunk(self, name: str, layout: Layout, place: Place) -> np.ndarray:
         outer, inner = layout.locate(place)
-        key = f"{self.path}/{name}/{object_key(outer)}"
+        key = in_place.true_key(f"{self.path}/{name}/{layout.object_key(outer)}")
         if layout.shards is None:
             return layout.decode(sound(key, read_object(self.location, key)), place)
         if key not in self._indexes:
@@ -190,6 +199,7 @@ def _only_chunk(layout: Layout, index: Any) -> Place | None:
 
 def _declare(
     store: MemoryStore,
+    group_path: str,
     shape: Shape,
     dtype: Any,
     chunks: Shape,
@@ -201,12 +211,14 @@ def _declare(
 ) -> zarr.Array:
     """``shards`` is the shape of an object, which is made of whole chunks."""
     sharding: Any = None if shards in (None, chunks) else {"shape": shards, "index_location": "start"}
+    keys: Any = {"name": "v2", "separator": "."} if in_place.spelling_of(group_path) == "v2" else None
     return zarr.create_array(
         store,
         shape=shape,
         dtype=dtype,
         chunks=tuple(max(1, size) for size in chunks),
         shards=sharding,
+        chunk_key_encoding=keys,
         compressors=[ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec()] if compress else [Crc32cCodec()],
         fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
         dimension_names=dims,
@@ -235,4 +247,4 @@ class Writer:
             self.waiting[name, outer][inner] = layout.encode(chunk)
             if len(self.waiting[name, outer]) == layout.chunks_in(outer):
                 parts = layout.assemble(self.waiting.pop((name, outer)))
-                write_object(group.location, f"{group.path}/{name}/{object_key(outer)}", parts)
+                in_place.write(group.location, group.path, f"{name}/{layout.object_key(outer)}", parts)

@@ -9,9 +9,10 @@ import google_crc32c
 from nmfprep.core.blocks import Executor
 from nmfprep.core.errors import DamageError
 from nmfprep.store.chunks import Layout
-from nmfprep.store.folder import open_folder, store_errors
+from nmfprep.store.folder import METADATA, open_folder, store_errors
 from nmfprep.store.grid import batches
-from nmfprep.store.group import METADATA, Group
+from nmfprep.store.group import Group
+from nmfprep.store.in_place import RESULT, true_key
 from nmfprep.store.manifest import Manifest, expected_arrays
 from nmfprep.store.objects import read_object
 from nmfprep.store.strict import damage
@@ -24,7 +25,7 @@ Objects = dict[str, int | None]  # the size of each, or None if it is missing
 
 def find_damage(location: str, run: Manifest, executor: Executor) -> tuple[int, list[str]]:
     """Read every object. Returns how many there are, and a message for each thing that is damaged."""
-    faults = _stale_copies(location)
+    faults = _stale_copies(location, run["stages"].get(RESULT, RESULT))
     objects: Objects = {}
     for stage, path in run["stages"].items():
         try:
@@ -49,7 +50,7 @@ def _objects(group: Group, names: Iterable[str]) -> Objects:
     for name in names:
         layout = Layout.of(group.array(name))
         keys = [f"{name}/{key}" for key in layout.object_keys()]
-        objects |= {f"{group.path}/{key}": sizes.get(key) for key in keys}
+        objects |= {true_key(f"{group.path}/{key}"): sizes.get(key) for key in keys}
         if keys:  # The metadata has no checksum, but it must fit the chunks.
             group.read(name, layout.window((0,) * len(layout.shape)))
     return objects
@@ -78,12 +79,18 @@ def _checksum(location: str, key: str, size: int) -> int:
     return checksum
 
 
-def _stale_copies(location: str) -> list[str]:
-    """xarray reads the result's metadata from the copy in the root, so the two must agree."""
+def _stale_copies(location: str, result: str) -> list[str]:
+    """xarray reads the result's metadata from the copy in the root, so the two must agree.
+
+    ``result`` is the path at which it is just now.
+    """
     folder = open_folder(location)
     with store_errors(location, "read"):
         copies = json.loads(folder.read(METADATA) or b"{}").get("consolidated_metadata") or {}
-        texts = {path: folder.read(f"{path}/{METADATA}") for path in copies.get("metadata", ())}
+        texts = {
+            path: folder.read(f"{path.replace(RESULT, result, 1)}/{METADATA}")
+            for path in copies.get("metadata", ())
+        }
     faults = []
     for path, text in texts.items():
         with suppress(ValueError):  # One that is missing or unreadable is reported with its array.

@@ -11,13 +11,14 @@ from typing import Any
 
 from nmfprep.core.errors import BusyError, ClusterError, DamageError, InputError
 from nmfprep.formats.locations.urls import absolute, refuse_credentials
-from nmfprep.store import first_release
-from nmfprep.store.folder import PARTIAL, Folder, LocalFolder, open_folder, store_errors
-from nmfprep.store.group import METADATA, Group, group_metadata
+from nmfprep.store import first_release, in_place
+from nmfprep.store.folder import METADATA, PARTIAL, Folder, LocalFolder, open_folder, store_errors
+from nmfprep.store.group import Group, group_metadata
+from nmfprep.store.in_place import RESULT
 from nmfprep.store.lock import LOCK, locked
 
 FORMAT, FORMAT_VERSION = "nmfprep", 1
-STAGES, RESULT = "stages", "result"
+STAGES = "stages"
 _HEADER = {"format": FORMAT, "format_version": FORMAT_VERSION}
 _UNWRITABLE = (FileNotFoundError, FileExistsError, NotADirectoryError, PermissionError)
 
@@ -106,7 +107,8 @@ class Store:
     """A store that this process holds the lock of.
 
     Each attempt at a stage writes to a path of its own, which is never used again. So a task of a stopped
-    run, which may go on for a while, cannot touch what a later run makes. No task ever writes to ``result``.
+    run, which may go on for a while, cannot touch what a later run makes. On an object store, `in_place` keeps
+    that true for the chunks that go straight to ``result``.
     """
 
     location: str
@@ -133,7 +135,10 @@ class Store:
     def begin(self, name: str, key: str, scratch: str | None = None) -> Group:
         """A new attempt at a stage. It takes over the ``scratch`` file of one that was cut short."""
         self.check_lock()
-        group, held = Group(self.location, f"{STAGES}/{name}-{key}_{secrets.token_hex(6)}"), self._stages()
+        path = f"{STAGES}/{name}-{key}_{secrets.token_hex(6)}"
+        if name == RESULT and not isinstance(self.folder, LocalFolder):
+            return self._begin_in_place(path)
+        group, held = Group(self.location, path), self._stages()
         for earlier in self.attempts(name, key if scratch else ""):
             if earlier.path not in held.values() and not earlier.finished():
                 if scratch and (progress := earlier.read_file(scratch)):
@@ -141,18 +146,44 @@ class Store:
                 self.discard(earlier.path)
         return group
 
+    def _begin_in_place(self, path: str) -> Group:
+        """Only one spelling is free, so every attempt that was not published gives way."""
+        self._end_swap()
+        for earlier in self.attempts(RESULT):
+            if earlier.path != RESULT:
+                self.discard(earlier.path)
+        with store_errors(self.location, "write"):
+            spelling = in_place.free_spelling(self.folder)
+            in_place.clear(self.folder, spelling)
+        group = Group(self.location, f"{path}.{spelling}")
+        group.write_file(in_place.CLAIM, b"")
+        return group
+
+    def _end_swap(self) -> None:
+        """Complete a `publish` that was cut short."""
+        manifest = read_manifest(self.location) or {}
+        if "pending" in manifest and (run := current_run(self.location, manifest)):
+            self.publish(run)
+
     def publish(self, run: Manifest) -> None:
-        """Make ``run`` the store's own. Its result is complete under ``stages/`` before the old one goes,
+        """Make ``run`` the store's own. Its result is complete before the old one goes,
         and from the moment it is named as pending, readers and later runs follow it."""
         with store_errors(self.location, "write"):
             self.check_lock()
             staged = run["stages"].get(RESULT, RESULT)
-            if staged != RESULT:
+            if spelling := in_place.spelling_of(staged):
+                self._write_root({"pending": run}, self._consolidated(staged))
+                in_place.publish(self.folder, staged, spelling)
+            elif staged != RESULT:
                 self._write_root({"pending": run})
                 self._remove_group(RESULT)
                 self.folder.move_group(staged, RESULT)
-                run = {**run, "stages": {**run["stages"], RESULT: RESULT}}
-            self._write_root(run, self._consolidated() if RESULT in run["stages"] else None)
+            if RESULT in run["stages"]:
+                self._write_root(
+                    {**run, "stages": {**run["stages"], RESULT: RESULT}}, self._consolidated(RESULT)
+                )
+            else:
+                self._write_root(run)
 
     def collect(self, keep: set[str]) -> None:
         """Delete the stages that neither the finished run nor ``keep`` names."""
@@ -161,6 +192,8 @@ class Store:
             self.check_lock()
             for path in {RESULT, *(f"{STAGES}/{name}" for name in self.folder.names(STAGES))} - keep:
                 self.discard(path)
+            if not isinstance(self.folder, LocalFolder) and in_place.spelling_in_use(self.folder):
+                in_place.clear(self.folder, in_place.free_spelling(self.folder))
 
     def discard(self, path: str) -> None:
         """Delete a group that nothing needs. If a stopped run's task still writes there, a later run does."""
@@ -180,12 +213,12 @@ class Store:
             METADATA, group_metadata({**attributes, **_HEADER}, consolidated_metadata=consolidated)
         )
 
-    def _consolidated(self) -> dict[str, Any]:
+    def _consolidated(self, source: str) -> dict[str, Any]:
         """The result's metadata again in the root, where xarray looks first and warns if it finds none."""
         metadata = {}
-        for path in [RESULT, *(f"{RESULT}/{name}" for name in self.folder.names(RESULT) if "." not in name)]:
+        for below in ["", *(f"/{name}" for name in self.folder.names(source) if "." not in name)]:
             with suppress(ValueError):  # Damage must not keep the store from the run that repairs it.
-                metadata[path] = json.loads(self.folder.read(f"{path}/{METADATA}") or b"")
+                metadata[RESULT + below] = json.loads(self.folder.read(f"{source}{below}/{METADATA}") or b"")
         return {"kind": "inline", "must_understand": False, "metadata": metadata}
 
     def _is_blank(self) -> bool:
@@ -207,11 +240,10 @@ def open_store(location: str, *, repairing: bool = False) -> Iterator[Store]:
                 if is_new and (isinstance(error, _UNWRITABLE) or error.errno == errno.EROFS):
                     raise InputError(f"No store can be made at {location}: {error}.") from None
                 raise
-            manifest = read_manifest(location, repairing=repairing)
-            if manifest is None:
+            if read_manifest(location, repairing=repairing) is None:
                 store._write_root({})
-            elif "pending" in manifest and (run := store.run()):
-                store.publish(run)
+            else:
+                store._end_swap()
             folder.write(f"{STAGES}/{METADATA}", group_metadata({}))
         try:
             yield store

@@ -47,8 +47,8 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
     if not group.finished():
         raise damage(f"its {RESULT} group is missing")
     with store_errors(location, "read"):
-        store = strict_store(f"{location}/{group.path}")
-        result = xarray.open_zarr(store, consolidated=False, zarr_format=3, chunks=None)
+        store = strict_store(location)
+        result = xarray.open_zarr(store, group=group.path, consolidated=False, zarr_format=3, chunks=None)
     expected = run.get("arrays", {}).get(RESULT, [])
     with suppress(DamageError):  # An old result opens even if its ingest is lost.
         expected = expected_arrays(location, run, RESULT)

@@ -9,9 +9,10 @@ from zarr.storage import WrapperStore
 from nmfprep.core.errors import DamageError
 from nmfprep.formats.locations.zarr_access import store_at
 from nmfprep.store.chunks import checksum_holds
+from nmfprep.store.in_place import ANY_CHUNK, true_key
 from nmfprep.store.objects import Bytes
 
-_CHUNK_KEY = re.compile(r".*/c(/[0-9]+)*")
+_CHUNK_KEY = re.compile(rf".*/({ANY_CHUNK})")
 
 
 def damage(what: str) -> DamageError:
@@ -32,6 +33,7 @@ class StrictStore(WrapperStore):
     not say which chunk fails its checksum, nor raise an error of ours to those who read through xarray."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        key = true_key(key)
         value = await super().get(key, prototype, byte_range)
         if not _CHUNK_KEY.fullmatch(key):
             return value

@@ -30,7 +30,7 @@ def test_shards_on_s3_are_reused_repaired_and_replaced(tmp_path, out, monkeypatc
         server.reset()
         assert run(cube, url).reused == STAGES[:-1]
         assert fetched() < 0.2 * VALUES.nbytes  # The ETag is proof enough.
-        assert sum(request.is_copy for request in server.log) == len(s3.find(f"{url}/result"))
+        assert not any(request.is_copy for request in server.log)
         assert_sound(url)
 
         s3.put_file(str(save(path, VALUES[::-1])), cube)

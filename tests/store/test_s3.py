@@ -91,8 +91,8 @@ def test_a_replacement_cut_short_leaves_a_whole_result(s3, url, cube, finished, 
     assert len(s3.ls(f"{url}/stages")) == len(STAGES)
     assert_sound(url)
     assert len(command("export", url, "-o", tmp_path / "files").out.split()) == 8
-    s3.rm_file(f"{url}/result/U/c/0/0/0")
-    assert "result/U/c/0/0/0 is missing" in command("verify", url).out
+    s3.rm_file(f"{url}/result/U/0.0.0")
+    assert "result/U/0.0.0 is missing" in command("verify", url).out
 
 
 def test_the_lease_of_a_dead_run_on_another_machine_expires(s3, url, monkeypatch):
