@@ -11,12 +11,14 @@ import shutil
 import tarfile
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
 
 import nmfprep
 from nmfprep.formats.locations import files
+from nmfprep.store.manifest import open_store
 from tests.pipeline.harness import assert_same, assert_sound, command, load, snapshot
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -97,6 +99,18 @@ def test_the_same_command_keeps_the_copy_and_does_the_rest_again(kinds, kind, mo
     if kind != "preprocess":
         assert again(kind, into="fresh").reused == []
         assert_same(f"{kind}.zarr", load("fresh.zarr"))
+
+
+def test_its_swap_that_was_cut_short_is_ended_on_an_object_store(kinds, tmp_path):
+    memory, url = fsspec.filesystem("memory"), f"memory://{tmp_path.name}/pending.zarr"
+    Path("pending.zarr/.lock").unlink(missing_ok=True)
+    memory.put("pending.zarr", url, recursive=True)
+    with open_store(url):
+        assert_same(url, load("pending.zarr"))
+        assert xr.open_zarr(url, group="result").sizes["material"] == 3
+    assert again("pending", into=url.removesuffix(".zarr")).reused == ["ingest"]
+    assert_sound(url)
+    memory.rm(url, recursive=True)
 
 
 def test_nothing_old_is_relabelled(old, monkeypatch):
