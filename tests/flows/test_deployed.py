@@ -109,7 +109,7 @@ def test_each_cube_is_a_run_of_its_own_and_a_refusal_alerts_once(api, inbox):
     assert len(inbox.states()) == 2
 
 
-def test_a_cancelled_cube_stays_so_until_it_is_retried(api, inbox):
+def test_a_cube_can_be_cancelled_and_retried_and_its_lost_end_is_made_good(api, inbox, monkeypatch):
     write_cube(inbox.path / "a.npy")
     inbox.tick()
     (run,) = inbox.runs(inbox.cubes)
@@ -121,6 +121,12 @@ def test_a_cancelled_cube_stays_so_until_it_is_retried(api, inbox):
     inbox.work()
     assert inbox.tick()["name"] == "in: 1 done" and inbox.states() == [("a.npy", "Completed")]
     assert set(api.artifacts(run)) == {"summary", "materials", "maps"}
+
+    # Had the server been away when the run ended, the run would keep its place in the queue for ever.
+    api.set_state(run, "RUNNING")
+    monkeypatch.setattr("nmfprep.orchestration.inbox.cube_queue.START_SECONDS", 0)
+    inbox.tick()
+    assert inbox.states() == [("a.npy", "Completed")]
 
 
 def test_a_run_that_was_overtaken_does_nothing_when_it_is_retried(api, inbox):

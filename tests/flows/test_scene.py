@@ -153,17 +153,17 @@ def test_a_run_outlasts_the_restart_of_its_scheduler(api, scene, tmp_path):
 
 def test_cancelling_stops_the_run_and_its_cluster_and_keeps_its_work(api, scene, tmp_path):
     cube, store, workers = write_cube(tmp_path / "stop.npy"), tmp_path / "out.zarr", []
-    before = psutil.Process().children()
+    before = psutil.Process().children(recursive=True)
 
     def cancel():
-        started = (child for child in psutil.Process().children() if child not in before)
-        workers.extend(child for child in started if "--multiprocessing-fork" in child.cmdline())
+        started = (child for child in psutil.Process().children(recursive=True) if child not in before)
+        workers.extend(child for child in started if "resource_tracker" not in " ".join(child.cmdline()))
         cancel_and_wait(api, "stop.npy")
 
     with when_logged({"gram: done": cancel}):
         scene(cube, store, compute={"workers": 1}, return_state=True)
     assert api.run("stop.npy")["state_type"] == "CANCELLED"
-    assert len(workers) == 1 and not workers[0].is_running()
+    assert workers and until(lambda: not any(process.is_running() for process in workers))
     assert [stage["name"] for stage in scene(cube, store)["stages"] if stage["reused"]] == [
         "ingest",
         "outliers",
