@@ -165,13 +165,12 @@ class Run(ABC):
     def execute(self, stage: Stage) -> StageReport:
         """Reuse the stage or do it. Calling this again after a failure resumes."""
         began, key = time.monotonic(), self.key(stage)
-        group = self._finished(stage, key)
-        reused = group is not None
-        if reused:
-            self.progress.skip(stage.name)
-        else:
-            log.log(self.log_level, "%s: %s", stage.name, stage.description)
-            with self.progress.during(stage.name):
+        with self.progress.during(stage.name):  # Telling whether a large input has changed takes time too.
+            group = self._finished(stage, key)
+            if reused := group is not None:
+                self.progress.skip(stage.name)
+            else:
+                log.log(self.log_level, "%s: %s", stage.name, stage.description)
                 group = self._compute(stage, key)
         self.groups[stage.name] = group
         if stage.then is not None:

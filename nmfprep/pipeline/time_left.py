@@ -65,8 +65,9 @@ class WholeProgress:
             stop.set()
             log.removeFilter(self._heard)
             self._stage = ""
-        self._waiting.remove(stage)
-        self._done += USUAL.get(stage, OTHER)[0]
+        if stage in self._waiting:
+            self._waiting.remove(stage)
+            self._done += USUAL.get(stage, OTHER)[0]
 
     def on_task(self, label: str, done: int, total: int) -> None:
         if self._stage:
