@@ -73,12 +73,9 @@ class Request:
             return
         changes, same_place = self._changes(held), held["input"]["location"] == self.input
         if self.replaces and (changes or not self._same_spectra(held)):
-            why = (
-                f"made with {', '.join(f'{name} {was}' for name, was in changes.items()) or 'other settings'}"
-            )
-        elif (
-            changes.keys() & Reading.model_fields.keys()
-        ):  # Read another way, its content cannot be compared.
+            why = f"made with {self._differences(changes)}"
+        elif changes.keys() & Reading.model_fields.keys():
+            # Read another way, its content cannot be compared.
             if same_place or self._same_files(held):
                 return
             why = f"from another input, {held['input']['location']}"
@@ -92,6 +89,15 @@ class Request:
             f"{self.output} holds a finished result, {why}. Give --overwrite to replace it (stages that still "
             "apply are reused), or choose another output."
         )
+
+    def _differences(self, changes: Record) -> str:
+        now = self.settings()
+        # An option that differs although it names the same file: that file has changed.
+        parts = [
+            f"{name} {was}" + (" before it changed" if was == now[name] else "")
+            for name, was in changes.items()
+        ]
+        return ", ".join(parts) or "other spectra"
 
     def _changes(self, held: Manifest) -> Record:
         """The earlier value of each option that the user has changed. An option that was left at its default

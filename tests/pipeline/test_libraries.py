@@ -169,4 +169,6 @@ def test_common_known_spectra_are_held_and_count_in_the_rank(tmp_path, out):
     run(source, tmp_path / "b.zarr", "--known", known, "--rank", 1).assert_refused(
         "counts the known spectra too"
     )
-    run(source, out, "--known", save(known, curves(CENTRES)[:2])).assert_refused("made with known")
+    run(source, out, "--known", save(known, curves(CENTRES)[:2])).assert_refused(
+        "made with known .*known.npy before it changed"
+    )
