@@ -56,7 +56,7 @@ def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> R
     values = measure_eigenvalues(columns, gram)
     above, gaps = values.above_noise, _gaps(values.energies)
     pixels = with_rare(columns.sample, rare)
-    directions = _leading_directions(pixels, min(above, 2 * MOST))
+    directions = _leading_directions(columns.sample, min(above, 2 * MOST))
     outside = _distances(columns.sample, directions)
     enough = _explains_most(outside)
     ends_in_gap = gaps[above] >= GAP or _gaps(values.whitened)[above] >= WHITENED_GAP
@@ -74,6 +74,8 @@ def estimate_rank(columns: Columns, gram: Gram, rare: Floats | None = None) -> R
         rank, explanation = _without_clear_end(values, gaps, outside, enough)
     common = with_all = rank
     if rank <= len(directions):
+        if rank == above:  # That count is of all rows, so it may include materials that the sample lacks.
+            directions = _leading_directions(pixels, rank)
         room = min(MOST, len(values.energies)) - rank
         with_all += _count_rare(pixels, directions[:rank], room)
     # A real scene with several kinds of odd pixels has clutter, such as cars, with no natural end.
