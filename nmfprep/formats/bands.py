@@ -1,11 +1,13 @@
 """What is known about each band, put into one form whichever format it came from."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
 from nmfprep.formats.source import Scene
 
@@ -22,12 +24,22 @@ _NANOMETRES_IN = {
     for unit in units.split()
 }
 _NO_UNIT = ("", "unknown", "none", "<unspecified>")
+_WAVELENGTH = re.compile(r"wave ?l|wvl|wl|lambda|λ|wellenl|^(?:rrs|rho|refl)", re.IGNORECASE)
 
 
 def with_wavelengths(
-    scene: Scene, bands: int, centres: ArrayLike, units: str | None, fwhm: ArrayLike | None = None
+    scene: Scene,
+    bands: int,
+    centres: ArrayLike,
+    units: str | None,
+    fwhm: ArrayLike | None = None,
+    *,
+    called: str = "wavelength",
 ) -> Scene:
-    """Add band centres and widths, in nm where ``units`` is a length."""
+    """Add band centres and widths, in nm where ``units`` is a length.
+
+    ``called`` is the file's name for the centres, or empty if it has none.
+    """
     units = (units or "").strip()
     word = units.lower()
     factor = _NANOMETRES_IN.get(word.removesuffix("s") if len(word) > 3 else word)  # ms is no plural
@@ -40,8 +52,37 @@ def with_wavelengths(
         scene,
         wavelengths=wavelengths,
         wavelength_units="nm" if factor else stated,
+        likely_unit=None if stated else _likely_unit(np.array(wavelengths), called),
         fwhm=None if fwhm is None else _per_band(fwhm, bands, factor or 1.0),
     )
+
+
+def _likely_unit(centres: Floats, called: str) -> str | None:
+    """The unit in which the centres would be those of a common spectrometer."""
+    if len(centres) < 2 or (centres[0] <= 1 and (np.diff(centres) == 1).all()):
+        return None
+    if _WAVELENGTH.search(called):
+        if centres.min() >= 300 and centres.max() <= 2600:  # higher numbers may be an FTIR's wavenumbers
+            return "nm"
+        return "µm" if centres.min() >= 0.2 and centres.max() <= 15 else None
+    # Bare numbers may be Raman shifts or times. So they must run from the blue to the end of a silicon
+    # detector's range, or on to the end of the short-wave infrared.
+    if not called and len(centres) >= 8:
+        for unit in ("nm", "µm"):
+            first, last = centres[[0, -1]] * _NANOMETRES_IN[unit]
+            if 325 <= first <= 480 and (700 <= last <= 1100 or 2190 <= last <= 2600):
+                return unit
+    return None
+
+
+def in_likely_unit(scene: Scene) -> Scene:
+    """Put wavelengths that have no unit into nm, if their numbers suggest one."""
+    if not (scene.likely_unit and scene.wavelengths) or scene.wavelength_units:
+        return scene
+    centres, unit = scene.wavelengths, scene.likely_unit
+    note = f"Took the wavelengths, {min(centres):g} to {max(centres):g}, to be in {unit}. No unit is given."
+    converted = with_wavelengths(scene, len(centres), centres, unit, scene.fwhm)
+    return replace(converted, likely_unit=unit).noting(note)
 
 
 def _per_band(values: ArrayLike, bands: int, factor: float) -> tuple[float, ...] | None:

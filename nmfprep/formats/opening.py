@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmfprep.core.errors import InputError
+from nmfprep.formats.bands import in_likely_unit
 from nmfprep.formats.cleaning.calibration import calibrated
 from nmfprep.formats.cleaning.masks import with_mask
 from nmfprep.formats.cleaning.survey import asked_bands
@@ -41,7 +42,8 @@ def with_options(source: Source, reading: Reading) -> Source:
         part = "band" if source.is_cube else "column"
         raise InputError(f"{source.name} has a single {part}, and unmixing needs at least two.")
     nodata = tuple(dict.fromkeys([*source.scene.nodata, *reading.fill_values()]))
-    source = _calibrated(replace(source, scene=replace(source.scene, nodata=nodata)), reading)
+    scene = replace(in_likely_unit(source.scene), nodata=nodata)
+    source = _calibrated(replace(source, scene=scene), reading)
     if reading.mask:
         source = with_mask(source, _open_mask(reading.mask))
     if reading.window:

@@ -34,6 +34,7 @@ class Scene:
     bad_bands: tuple[int, ...] = ()
     wavelengths: tuple[float, ...] | None = None
     wavelength_units: str | None = None  # "nm" for any length; None where the file does not say
+    likely_unit: str | None = None  # "nm" or "µm", where the file does not say and its numbers suggest it
     fwhm: tuple[float, ...] | None = None
     band_names: tuple[str, ...] | None = None
     crs: str | None = None  # WKT

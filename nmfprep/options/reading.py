@@ -76,7 +76,7 @@ class Reading(Options):
         None, "The axis of the array that holds the bands, from 0. In a matrix, 0 is the rows.", "AXIS"
     )
     pixel_order: Literal["auto", "rows", "columns"] = option(
-        "auto", "Whether a MATLAB matrix holds an image's pixels row by row, or column by column."
+        "auto", "Whether a MATLAB or .npz matrix holds an image's pixels row by row, or column by column."
     )
     nodata: Annotated[str | None, _text_for(_fill_values)] = option(
         None, "Stored values that mark a gap, besides those that the file declares.", "VALUES"

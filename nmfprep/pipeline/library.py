@@ -82,6 +82,8 @@ def _on_bands(
 def _unit_factor(spectra: Spectra, name: str, scene: Scene) -> float:
     """What turns the file's wavelengths into the scene's. An unstated unit may be µm or nm."""
     theirs, ours = _unit_name(spectra.units), _unit_name(scene.wavelength_units)
+    if scene.likely_unit == "nm" and theirs not in (None, "nm"):
+        ours = None  # a stated unit counts for more than a guess
     if theirs and ours and theirs.lower() != ours.lower():
         if factor := {("keV", "eV"): 1e3, ("eV", "keV"): 1e-3}.get((theirs, ours)):
             return factor

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 FEWEST_COPIES = 3
+RESAMPLED_COPIES = 9  # nearest-neighbour resampling may repeat a real pixel this often
 APART = 4  # the sum of a fill spectrum is this many times that of the next pixel
 SCALED_FILLS = (65535, 32767, -32767, -32768, -9999)  # what a flat fill spectrum may be a tenth of, and so on
 
@@ -64,7 +65,8 @@ def scaled_fill(ends: EndPixels) -> Pixel | None:
 
 
 def _is_repeated(pixel: Pixel, neighbour: Pixel) -> bool:
-    if pixel.times < FEWEST_COPIES or neighbour.times >= FEWEST_COPIES:
+    is_resampled = neighbour.times <= RESAMPLED_COPIES and pixel.times > APART * neighbour.times
+    if pixel.times < FEWEST_COPIES or (neighbour.times >= FEWEST_COPIES and not is_resampled):
         return False
     if not pixel.is_flat:
         return True

@@ -85,10 +85,13 @@ def asked_bands(source: Source, reading: Reading) -> Indices:
         if scene.wavelengths is None or scene.wavelength_units not in ("nm", None):
             raise InputError(f"{source.name} gives no wavelengths in nm. Use --drop-bands instead.")
         centres = np.array(scene.wavelengths)
+        if scene.likely_unit == "µm" and max(high for _, high in ranges) < centres.min():
+            centres = (centres / 1000).round(12)  # the ranges are in the file's own numbers
         if all(high < centres.min() or low > centres.max() for low, high in ranges):
             raise InputError(
                 f"--drop-wavelengths {reading.drop_wavelengths} misses {source.name}, which covers "
-                f"{centres.min():g} to {centres.max():g} {scene.wavelength_units or 'in no stated unit'}."
+                f"{min(scene.wavelengths):g} to {max(scene.wavelengths):g} "
+                f"{scene.wavelength_units or 'in no stated unit'}."
             )
         for low, high in ranges:
             asked |= (centres >= low) & (centres <= high)

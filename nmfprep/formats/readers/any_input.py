@@ -17,7 +17,7 @@ from nmfprep.formats.locations.files import (
 )
 from nmfprep.formats.locations.urls import absolute, base_name, below, refuse_credentials, suffix
 from nmfprep.formats.readers.band_labels import with_named_wavelengths
-from nmfprep.formats.readers.captures import capture_in, with_frames, with_frames_pointed_out
+from nmfprep.formats.readers.captures import capture_in, is_capture, with_frames, with_frames_pointed_out
 from nmfprep.formats.readers.folder_names import is_hidden, tenx_matrix
 from nmfprep.formats.readers.foreign import refuse_foreign
 from nmfprep.formats.readers.recognition import HEAD_BYTES, Format, is_text, raster_of, recognise
@@ -112,8 +112,10 @@ def _open_folder(folder: str, reading: Reading) -> Source:
     by_name = {file.relative: file for file in files}
     if matrix := tenx_matrix(by_name):
         return replace(_open_file(by_name[matrix], reading), name=base_name(folder))
-    if source := open_band_folder(folder, files, reading, lambda file: _open_file(file, Reading())):
-        return source
+    if reading.variable is not None or not is_capture(files):
+        bands = open_band_folder(folder, files, reading, lambda file: _open_file(file, Reading()))
+        if bands:
+            return bands
     if capture := capture_in(folder, files):
         return with_frames(_open_file(capture.cube, reading), capture)
     try:

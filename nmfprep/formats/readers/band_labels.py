@@ -38,7 +38,8 @@ _WITH_UNIT = re.compile(
     re.IGNORECASE,
 )
 _WITHOUT_UNIT = re.compile(
-    rf"(?:(?:wavelength|wvl|wl|x)[\s_=:]*)?({_NUMBER})|.*\((\d+\.\d+)\)|band[\s_]*\d+[\s:_-]+(\d+\.\d+)",
+    rf"(?:(?:wavelength|wvl|wl|x|r|rrs|rho[a-z]*|refl[a-z]*)[\s_=:]*)?({_NUMBER})"
+    r"|.*\((\d+\.\d+)\)|band[\s_]*\d+[\s:_-]+(\d+\.\d+)",
     re.IGNORECASE,
 )
 
@@ -78,7 +79,7 @@ def with_named_wavelengths(scene: Scene) -> Scene:
     centres, units = found
     if len(set(centres)) <= len(centres) / 2:
         return scene
-    named = with_wavelengths(scene, len(names), centres, units)
+    named = with_wavelengths(scene, len(names), centres, units, called=names[0].strip("0123456789., "))
     if not named.wavelengths:
         return scene
     note = f"Took the wavelengths from the names of the bands, such as {names[0][:60]!r}."

@@ -1,5 +1,6 @@
 """A camera's capture: one cube, with its dark and white references and its previews around it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,6 +25,20 @@ class Capture(NamedTuple):
     others: list[str]  # the other cubes in the folder
 
 
+def is_capture(files: Sequence[File]) -> bool:
+    """Whether the names alone show a capture. Its previews may then be named like bands."""
+    headers = [file.relative for file in files if ending_of(file.relative) == ".hdr"]
+    if any(map(_is_in_capture, headers)):
+        return True
+    cubes = [name for name in headers if not frame_role(name, "")]
+    frames = [name for name in headers if re.search("dark|black|white", name, re.IGNORECASE)]
+    return any(frame_role(name, cube) for cube in cubes for name in frames if name != cube)
+
+
+def _is_in_capture(name: str) -> bool:
+    return "capture" in name.lower().split("/")[:-1]
+
+
 def capture_in(folder: str, files: Sequence[File]) -> Capture | None:
     """The one cube in a folder; None if it has none."""
     headers = [file for file in files if ending_of(file.relative) == ".hdr"]
@@ -37,7 +52,7 @@ def capture_in(folder: str, files: Sequence[File]) -> Capture | None:
     if not headers and len(plain := [file for file in rasters if not is_extra(file.relative)]) == 1:
         cubes = plain if len(rasters) > 1 or len(files) == 1 else []
     # Specim's cameras keep the counts in capture/, and what they computed from them in results/.
-    chosen = [file for file in cubes if "capture" in file.relative.lower().split("/")[:-1]] or cubes
+    chosen = [file for file in cubes if _is_in_capture(file.relative)] or cubes
     if not chosen:
         return None
     if len(chosen) > 1:

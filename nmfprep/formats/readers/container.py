@@ -63,13 +63,6 @@ class Contents:
         return _source(self, variable, band_axis, notes)
 
 
-def open_container(
-    location: str, kind: str, files: Sequence[File], variables: Sequence[Variable], reading: Reading
-) -> Source:
-    """Open a file of arrays that is no product."""
-    return Contents(location, kind, files, variables).open_picked(reading)
-
-
 def _source(contents: Contents, variable: Variable, band_axis: int | None, picked: Sequence[str]) -> Source:
     file, variables = base_name(contents.location), contents.variables
     label = f"{variable.name} in {file}" if variable.name else file

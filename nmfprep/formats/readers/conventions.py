@@ -121,13 +121,14 @@ def _bands(scene: Scene, cube: Variable, axis: int, variables: Sequence[Variable
     is_neon = cube.leaf == "Reflectance_Data"
     if centres:
         units = centres.attrs.get("units") or centres.attrs.get("Units") or ("nm" if is_neon else "")
-        if not units and centres.leaf.lower().startswith("wavenumber"):
+        if not units and centres.leaf.lower().startswith(("wavenumber", "raman_shift")):
             units = "wavenumber"
         fwhm = _unpacked(widths) if widths else None
-        scene = with_wavelengths(scene, count, _unpacked(centres), str(units), fwhm)
+        scene = with_wavelengths(scene, count, _unpacked(centres), str(units), fwhm, called=centres.leaf)
     elif listed := _listed_wavelengths(cube):
         listed_units = cube.attrs.get("wavelength_units") or cube.attrs.get("wavelengths_units")
-        scene = with_wavelengths(scene, count, listed, listed_units, cube.attrs.get("fwhm"))
+        called = next(name for name in WAVELENGTH_NAMES if name in cube.attrs) if cube.name else ""
+        scene = with_wavelengths(scene, count, listed, listed_units, cube.attrs.get("fwhm"), called=called)
 
     bad = np.zeros(count, bool)
     if good := per_band(*_GOOD_BAND_NAMES):

@@ -14,7 +14,8 @@ from nmfprep.formats.locations.urls import base_name, suffix, without_suffix
 from nmfprep.formats.readers.binary import BinaryArray
 from nmfprep.formats.readers.container import Transposed
 from nmfprep.formats.readers.envi_header import Header, parse_header
-from nmfprep.formats.readers.recognition import data_names, header_of
+from nmfprep.formats.readers.esri_header import as_envi, has_sensor_bits
+from nmfprep.formats.readers.recognition import HEAD_BYTES, data_names, header_of
 from nmfprep.formats.source import Scene, Source, real_dtype, shape_text
 
 MAX_HEADER_BYTES = 2**26
@@ -93,7 +94,8 @@ def read_header(file: File) -> Header:
     name = base_name(file.location)
     if file.size > MAX_HEADER_BYTES:
         raise InputError(f"{name} is too large to be a header: {size_text(file.size)}.")
-    return parse_header(first_bytes(file, file.size), name)
+    content = first_bytes(file, file.size)
+    return as_envi(content, name) if has_sensor_bits(content[:HEAD_BYTES]) else parse_header(content, name)
 
 
 def with_place(scene: Scene, header: Header) -> Scene:

@@ -1,4 +1,4 @@
-"""ENVI's ASCII plot files, which list the names of their columns one to a line above the numbers."""
+"""ENVI's text files: plots, which name their columns one to a line, and the pixels of regions of interest."""
 
 import re
 
@@ -8,6 +8,12 @@ from nmfprep.formats.readers.table_cells import tidy
 _TITLE = re.compile(r"\s*ENVI\s+ASCII\s+Plot\s+File.*", re.IGNORECASE)
 # After ~~ comes the colour of the curve.
 _COLUMN = re.compile(r"^[^\S\n]*Column\s+\d+:(.*?)(?:~~.*)?$", re.MULTILINE)
+_REGIONS = re.compile(r";\s*(?:ENVI Output of ROIs|Number of ROIs|File Dimension)")
+
+
+def with_usual_comments(text: str) -> str:
+    """A file of regions starts its comments, and its header, with a semicolon."""
+    return re.sub(r"(?m)^;", "# ", text) if _REGIONS.match(text) else text
 
 
 def split_envi_plot(text: str) -> tuple[list[str], str]:

@@ -1,4 +1,4 @@
-"""A matrix of pixels that has the image's size beside it, as unmixing's MATLAB files do, folded into a cube."""
+"""A matrix of pixels that has the image's size beside it, as unmixing's benchmarks do, folded into a cube."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -28,6 +28,8 @@ _SIZE_NAMES = [
     for lines in line_names.split()
     for samples in sample_names.split()
 ]
+# These often mean something else, so they count only if they give the number of pixels.
+_LOOSE_NAMES = [("m", "n"), ("n1", "n2"), ("d1", "d2"), ("dim1", "dim2"), ("r", "c")]
 _SHAPE_NAMES = ("size", "sz", "shape", "dims", "imsize", "imgsize", "imagesize", "imshape", "imageshape")
 _ABUNDANCE_NAMES = ("a", "s", "abundance", "abundances", "agt", "gt", "xt")
 
@@ -36,12 +38,14 @@ class _Size(NamedTuple):
     lines: int
     samples: int
     names: str  # of the variables that give it
+    is_loose: bool
 
 
 def open_folded(contents: Contents, reading: Reading) -> Source | None:
     """None unless the file gives a size, and the array to read is a matrix."""
     matrix, notes = _scene_matrix(contents, reading) or contents.picked(reading)
     sizes = list(_sizes(contents.variables, matrix.group))
+    sizes = [size for size in sizes if not size.is_loose or size.lines * size.samples in matrix.shape]
     if len(matrix.shape) != 2 or not sizes:
         return None
     size = next((size for size in sizes if size.lines * size.samples in matrix.shape), sizes[0])
@@ -93,11 +97,13 @@ def _plain(variable: Variable) -> str:
 
 def _sizes(variables: Sequence[Variable], group: str) -> Iterator[_Size]:
     small = {_plain(v): v for v in variables if v.group == group and v.size <= 3 and v.dtype.kind in "iuf"}
-    for names in (*_SIZE_NAMES, *((name,) for name in _SHAPE_NAMES)):
+    for names in (*_SIZE_NAMES, *((name,) for name in _SHAPE_NAMES), *_LOOSE_NAMES):
         if all(name in small for name in names):
             numbers = np.concatenate([small[name].values().ravel() for name in names])[:2]
-            if len(numbers) == 2 and (numbers > 0).all() and (numbers % 1 == 0).all():
-                yield _Size(int(numbers[0]), int(numbers[1]), " × ".join(small[name].leaf for name in names))
+            is_loose = names in _LOOSE_NAMES
+            if len(numbers) == 2 and numbers.min() >= (2 if is_loose else 1) and (numbers % 1 == 0).all():
+                spelled = " × ".join(small[name].leaf for name in names)
+                yield _Size(int(numbers[0]), int(numbers[1]), spelled, is_loose)
 
 
 def _order(source: Source, size: _Size, reading: Reading) -> tuple[bool, str]:
@@ -107,7 +113,7 @@ def _order(source: Source, size: _Size, reading: Reading) -> tuple[bool, str]:
     if (by_rows := _smoother_by_rows(source, size)) is not None:
         return by_rows, "since neighbouring pixels are more alike that way"
     # Files with H and W are written from Python as a rule, as HySUPP's are.
-    by_rows = size.names.lower() in ("h × w", "height × width")
+    by_rows = size.names.lower() in ("h × w", "height × width") or "MATLAB" not in source.scene.format
     other = "columns" if by_rows else "rows"
     return by_rows, f"as such files usually are. If the maps look turned or torn, give --pixel-order {other}"
 

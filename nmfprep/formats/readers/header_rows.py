@@ -63,13 +63,22 @@ def split_header(
     used = {row.line for row in (*worded, header) if row}
     titles = [line for place, line in enumerate(lines[: rows[end].line - 1], 1) if place not in used]
     captions = _captions([row for row in worded if row is not header], width)
-    return Top(_padded(header, width), captions, titles, tuple(notes)), rows[end:]
+    return Top(_without_fillers(_padded(header, width)), captions, titles, tuple(notes)), rows[end:]
 
 
 def _padded(row: Row | None, width: int) -> list[str]:
     """A short header lacks its first headings: R gives the row names none, and Horiba the coordinates."""
     cells = [tidy(cell) for cell in row.cells[:width]] if row else []
     return [""] * (width - len(cells)) + cells
+
+
+def _without_fillers(headings: list[str]) -> list[str]:
+    """A matrix that is saved with its axes has NaN or zeros in the corner, above x and y."""
+    corner = np.array([math.inf if is_text(cell) else _either(cell) for cell in headings[:2]])
+    is_filled = np.isnan(corner).all() or not corner.any()
+    if is_filled and len(headings) > 3 and not any(map(is_text, headings[2:])):
+        return ["", "", *headings[2:]]
+    return headings
 
 
 def _captions(rows: list[Row], width: int) -> list[str]:
@@ -160,6 +169,9 @@ def _is_header(rows: list[Row], width: int, name: str) -> bool:
     if not corner and 0 not in numeric:
         return True
     grid = np.array([[_either(cells[c]) for c in numeric] for cells in [first, *below]])
+    continental = np.array([number(first[c], ",") for c in numeric], float)  # 1.010 may follow 990
+    if is_ordered(continental) and not is_ordered(grid[0]):
+        grid[0] = continental
     top, others = grid[0][np.isfinite(grid[0])], grid[1:, np.isfinite(grid[0])]
     if not is_ordered(top) and not is_regular(top):
         is_doubtful = bool(words)
@@ -171,15 +183,17 @@ def _is_header(rows: list[Row], width: int, name: str) -> bool:
         counts = numbering == [str(i) for i in range(len(numbering))]
         if counts and (not corner or (fractions and len(top) > 2)):
             return True  # as pandas names columns that have no names
+        is_far_above = (top.min() / 2 > np.nan_to_num(others)).all()
         signs = (
             not corner,
             fractions > 0.5 and (counts or (len(top) > 2 and not (top % 1).any())),  # whole, above fractions
-            (top.min() / 2 > np.nan_to_num(others)).all(),  # far above all the data
+            is_far_above,
             unlike and (len(top) >= LONG_RUN or (len(top) > 2 and np.allclose(steps, steps[0]))),
         )
         # A first number that is out of step may be a filler in the corner, above an axis.
         is_axis = is_regular(top) and abs(steps[0]) < 2 * abs(steps[1])
-        if is_axis and any(signs) and not any(map(is_regular, others[:LONG_RUN])):
+        is_alone = not any(map(is_regular, others[:LONG_RUN])) or (is_far_above and is_text(corner))
+        if is_axis and any(signs) and is_alone:
             return True
         if words and len(top) > 2 and any(signs):
             return True

@@ -33,7 +33,8 @@ _UNITS = {
 }
 _UNIT = re.compile(rf"(?<![^\W\d_])(?:{'|'.join(f'({unit})' for unit in _UNITS.values())})(?![^\W_])")
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]")
-_NUMBERED = re.compile(r"([^\d]*?)(-?\d(?:[\d., ]*\d)?(?:e[-+]?\d+)?)(.*)")
+_NUMBERED = re.compile(r"([^\d]*?)(-?\d(?:[\d.,'’ ]*\d)?(?:e[-+]?\d+)?)(.*)")
+_COUNTED = re.compile(r"(?:band|b)[ _]?\d+[ _:(\[-]+(\d[\d.,]* ?[^\W\d_][\w-]*)[)\]]?")  # Band 3 (450 nm)
 
 _WAVENUMBER = r"(?:wave ?number|raman ?shift)s?(?: [a-z].*)?|wn|wellenzahl|波数"
 _WAVELENGTH = (
@@ -54,7 +55,8 @@ _LABEL = re.compile(
     rf"|index|no|nr|idx|fid|target|category|group|cluster|replicate|date|year|timestamp|(?:file|class)name|{_TIME}"
 )
 _PLACE = (
-    r"(?:(?:pos|position|coord|stage|pixel|map|utm|point) ?)?(?:{})(?: ?(?:pos|position|coord\w*|index|px))?"
+    r"(?:(?:pos|position|coord|stage|pixel|map|utm|point|file|image|spatial|centroid|cent(?:er|re)) ?)?(?:{})"
+    r"(?: ?(?:pos|position|coord\w*|index|px|pixel|centroid|cent(?:er|re)))?"
 )
 _COORDINATES = {
     "x": re.compile(_PLACE.format("x|lon|long|longitude|easting|col|column")),
@@ -80,6 +82,7 @@ class Kind(Enum):
 class Axis(NamedTuple):
     kind: Kind
     units: str | None = None
+    called: str = ""  # its heading, once its column has become the table's header
 
 
 def _folded(text: str) -> str:
@@ -115,13 +118,15 @@ def axis_of(heading: str) -> Axis | None:
     if _BAND_NUMBER.fullmatch(words):
         return Axis(Kind.SPECTRAL, units) if units in _SPECTRAL_UNITS else Axis(Kind.INDEX)
     is_spectral, is_possible = _SPECTRAL.fullmatch(words), _POSSIBLE.fullmatch(words)
-    if units in _SPECTRAL_UNITS and (not words or is_possible):
+    if units in _SPECTRAL_UNITS and (words in ("", "rel") or is_possible):
         return Axis(Kind.SPECTRAL, units)
     if not units and re.search(rf"\b(?:{_WAVENUMBER})\b", words):
         units = "cm-1"
     units = units or bracketed(heading)
     if is_spectral:
         return Axis(Kind.SPECTRAL, units)
+    if units and words in ("angle", "mass", "q"):
+        return Axis(Kind.POSSIBLE, units) if words != "mass" or units.lower() in ("amu", "u", "da") else None
     # A single letter may as well name a sample, unless it comes with a unit.
     if (is_possible and (units or len(words) > 1)) or (not words and units and len(heading.strip()) > 1):
         return Axis(Kind.POSSIBLE, units) if words or unit_in(heading) else None
@@ -169,7 +174,8 @@ class Numbered(NamedTuple):
 
 def numbered_headings(headings: Sequence[str], mark: str) -> Numbered:
     """The largest family of headings that number bands. ``mark`` is the table's decimal mark."""
-    parts = {k: found for k, text in enumerate(headings) if (found := _NUMBERED.fullmatch(_folded(text)))}
+    plain = [_without_count(_folded(text)) for text in headings]
+    parts = {k: found for k, text in enumerate(plain) if (found := _NUMBERED.fullmatch(text))}
     forms = Counter((found[1], found[3]) for found in parts.values())
     for (prefix, suffix), _ in forms.most_common(2):
         axis = axis_of(prefix)
@@ -189,6 +195,11 @@ def numbered_headings(headings: Sequence[str], mark: str) -> Numbered:
             only_counts = is_serial or centres.min() < LEAST_WAVELENGTH
         return Numbered(list(texts), None if only_counts and not units else centres.tolist(), units)
     return Numbered([], None, None)
+
+
+def _without_count(heading: str) -> str:
+    found = _COUNTED.fullmatch(heading)
+    return found[1] if found and unit_in(found[1]) else heading
 
 
 def stated_scale(text: str) -> tuple[float, str] | None:

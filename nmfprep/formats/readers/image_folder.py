@@ -11,7 +11,7 @@ from PIL import Image, ImageMode
 from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import File, open_file, reading_errors
 from nmfprep.formats.locations.urls import base_name, suffix
-from nmfprep.formats.readers.folder_names import natural
+from nmfprep.formats.readers.folder_names import is_extra, natural
 from nmfprep.formats.readers.recognition import PICTURE_SUFFIXES
 from nmfprep.formats.source import Raw, Scene, Source, real_dtype, shape_text
 
@@ -42,6 +42,20 @@ def _is_grey(mode: str) -> bool:
     return mode.partition(";")[0] in _GREY_MODES
 
 
+def _without_previews(files: list[File]) -> tuple[list[File], list[File]]:
+    """A preview is named as one, as in scene_RGB.bmp, and is in colour where the other images are grey."""
+
+    def is_colour(file: File) -> bool:
+        with _opened(file.location) as image:
+            return not _is_grey(image.mode)
+
+    others = [file for file in files if not is_extra(file.relative)]
+    if not len(files) / 2 < len(others) < len(files) or is_colour(others[0]):
+        return files, []
+    previews = {file.relative: file for file in files if is_extra(file.relative) and is_colour(file)}
+    return [file for file in files if file.relative not in previews], list(previews.values())
+
+
 def open_images(folder: str, listed: Sequence[File]) -> Source:
     name = base_name(folder)
     files = [file for file in listed if suffix(file.relative) in PICTURE_SUFFIXES]
@@ -50,6 +64,7 @@ def open_images(folder: str, listed: Sequence[File]) -> Source:
             f"{name} is a folder, but neither a zarr store nor a set of bands or images. Name a file in it."
         )
     files.sort(key=lambda file: natural(file.relative))
+    files, previews = _without_previews(files)
     shapes, modes = [], set()
     for file in files:
         with _opened(file.location) as image:
@@ -66,6 +81,8 @@ def open_images(folder: str, listed: Sequence[File]) -> Source:
     if len(types) > 1:
         raise InputError(f"The images in {name} differ in bit depth ({', '.join(sorted(modes))}).")
     notes = [f"Each of the {len(files)} images is a column, in the natural order of their names."]
+    if previews:
+        notes.append(f"Left out {', '.join(file.relative for file in previews)}: a colour preview.")
     if not all(map(_is_grey, modes)):
         notes.append("Colour images were turned to grey (ITU-R 601 luma); transparency is ignored.")
     dtype, pixels = types.pop(), shapes[0][0] * shapes[0][1]

@@ -44,7 +44,8 @@ def as_it_looks(mask: Source) -> Source:
 
 def _palette(dataset: Any) -> dict[int, tuple[int, ...]] | None:
     if dataset.tags(ns="IMAGE_STRUCTURE").get("MINISWHITE") == "YES":
-        if dataset.tags().get("TIFFTAG_SOFTWARE", "").startswith("tifffile"):
+        is_one_bit = dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1"
+        if is_one_bit and dataset.tags().get("TIFFTAG_SOFTWARE", "").startswith("tifffile"):
             return None  # it saves an array of booleans this way, and true is meant to keep
         if dataset.colorinterp[0] != ColorInterp.palette and dataset.dtypes[0] == "uint8":
             return {value: (*[255 - value] * 3, 255) for value in range(256)}

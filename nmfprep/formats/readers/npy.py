@@ -14,7 +14,8 @@ from nmfprep.core.errors import InputError
 from nmfprep.formats.locations.files import File, open_file, refuse_loading, size_text
 from nmfprep.formats.locations.urls import base_name
 from nmfprep.formats.readers.binary import BinaryArray, Index, contiguous_tile
-from nmfprep.formats.readers.container import open_container
+from nmfprep.formats.readers.container import Contents
+from nmfprep.formats.readers.folding import open_folded
 from nmfprep.formats.readers.variables import Variable, loaded_variable
 from nmfprep.formats.source import Source, shape_text
 from nmfprep.options.reading import Reading
@@ -23,11 +24,12 @@ _ZIP_ENTRY = struct.Struct("<26xHH")  # a member's local header, which ends with
 
 
 def open_npy(file: File, reading: Reading) -> Source:
-    return open_container(file.location, "NumPy", [file], npy_variables(file), reading)
+    return Contents(file.location, "NumPy", [file], npy_variables(file)).open_picked(reading)
 
 
 def open_npz(file: File, reading: Reading) -> Source:
-    return open_container(file.location, "NumPy archive", [file], npz_variables(file), reading)
+    contents = Contents(file.location, "NumPy archive", [file], npz_variables(file))
+    return open_folded(contents, reading) or contents.open_picked(reading)
 
 
 def npy_variables(file: File) -> list[Variable]:

@@ -6,6 +6,7 @@ from enum import StrEnum
 
 from nmfprep.formats.locations.files import first_bytes, is_file, look_at
 from nmfprep.formats.locations.urls import query, suffix, without_suffix
+from nmfprep.formats.readers.esri_header import has_sensor_bits, is_esri
 from nmfprep.formats.readers.foreign import refuse_foreign
 from nmfprep.formats.readers.tiff import TIFF_SIGNATURES
 
@@ -71,7 +72,8 @@ def recognise(location: str, head: bytes) -> Format:
         return inner
     if suffix(location) not in SUFFIXES and (header := header_of(location)):
         # ESRI's .bil has a .hdr too, in a language of its own that GDAL reads.
-        return Format.RASTER if is_esri(first_bytes(look_at(header), HEAD_BYTES)) else Format.ENVI
+        text = first_bytes(look_at(header), HEAD_BYTES)
+        return Format.RASTER if is_esri(text) and not has_sensor_bits(text) else Format.ENVI
     if suffix(location) != ".npz":
         refuse_foreign(location, head)
     if suffix(location) in SUFFIXES:
@@ -85,10 +87,6 @@ def recognise(location: str, head: bytes) -> Format:
 def is_text(head: bytes) -> bool:
     is_utf16 = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return is_utf16 or not re.search(rb"[\x00-\x08\x0e-\x19]", head)
-
-
-def is_esri(head: bytes) -> bool:
-    return b"nrows" in head.lower().split()
 
 
 def raster_of(header: str, head: bytes) -> str | None:

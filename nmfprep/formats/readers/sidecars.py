@@ -1,6 +1,5 @@
 """What a header beside a raster adds to it: ENVI's beside a TIFF, or the wavelengths in ESRI's."""
 
-import re
 from dataclasses import replace
 
 from nmfprep.core.errors import InputError
@@ -9,11 +8,10 @@ from nmfprep.formats.locations.files import File, first_bytes, look_at
 from nmfprep.formats.locations.urls import base_name
 from nmfprep.formats.readers import envi
 from nmfprep.formats.readers.envi_header import Header
-from nmfprep.formats.readers.recognition import HEAD_BYTES, header_of, is_esri, raster_of
+from nmfprep.formats.readers.esri_header import is_esri, wavelengths_in
+from nmfprep.formats.readers.recognition import HEAD_BYTES, header_of, raster_of
 from nmfprep.formats.readers.text import decode
 from nmfprep.formats.source import Scene, Source, shape_text
-
-NANOMETRES = (100, 20_000)  # wavelengths in this range are light only if they are in nm
 
 
 def with_sidecar(source: Source) -> Source:
@@ -62,13 +60,5 @@ def _with_envi_header(source: Source, header: Header) -> Scene:
 def _with_esri_wavelengths(source: Source, file: File) -> Scene:
     """Some cameras end the header with a list between WAVELENGTHS and WAVELENGTHS_END."""
     text = decode(first_bytes(file, envi.MAX_HEADER_BYTES), base_name(file.location))
-    block = re.search(r"(?im)^[ \t]*wavelengths?\b[\s=:{]*([-+.,;\de\s]*\d)", text)
-    if not block:
-        return source.scene
-    centres = re.split(r"[,;\s]+", block[1])
-    units = re.search(r"(?im)^[ \t]*wavelengths?[_ ]units?[ \t=:]+(\S+)", text)
-    scene = with_wavelengths(source.scene, source.shape[2], centres, units[1] if units else None)
-    low, high = NANOMETRES
-    if not units and scene.wavelengths and all(low <= centre <= high for centre in scene.wavelengths):
-        return replace(scene, wavelength_units="nm").noting("Took the header's wavelengths to be in nm.")
-    return scene
+    centres, units = wavelengths_in(text)
+    return with_wavelengths(source.scene, source.shape[2], centres, units) if centres else source.scene

@@ -18,8 +18,16 @@ from nmfprep.formats.readers.headings import (
     is_label,
     numbered_headings,
 )
-from nmfprep.formats.readers.table_axis import EVEN, is_stepped, named_axis, turned, unnamed_axis
-from nmfprep.formats.readers.table_cells import LONG_RUN, counts_rows, is_regular, is_text
+from nmfprep.formats.readers.table_axis import (
+    EVEN,
+    is_headed_alike,
+    is_stepped,
+    named_axis,
+    repeated_axis,
+    turned,
+    unnamed_axis,
+)
+from nmfprep.formats.readers.table_cells import LONG_RUN, STEP_SPREAD, counts_rows, is_regular, is_text
 from nmfprep.formats.readers.table_maps import grid_of, widened
 from nmfprep.formats.readers.table_text import Table
 from nmfprep.formats.source import Scene
@@ -43,12 +51,13 @@ def lay_out(table: Table, name: str, reading: Reading) -> Layout:
     is_wide = numbered.centres is not None and _is_most(numbered, table)
     if reading.band_axis is None and not is_wide and (long := widened(table, name, reading.variable)):
         return _by_rows(*long, name, reading)
-    found = named_axis(table, is_wide)
+    found = named_axis(table, is_wide) or repeated_axis(table)
     if not found and (reading.band_axis is not None or not is_wide):
         found = unnamed_axis(table, reading)
     if found or reading.band_axis is not None:
         column, axis = found or (min(table.labels, default=None), Axis(Kind.INDEX))
-        return _by_rows(turned(table, column, name), axis, name, reading)
+        called = "" if column is None else table.headings[column]
+        return _by_rows(turned(table, column, name), axis._replace(called=called), name, reading)
     return _by_rows(table, None, name, reading)
 
 
@@ -78,7 +87,10 @@ def _by_rows(table: Table, axis: Axis | None, name: str, reading: Reading) -> La
         stated = axis or table.axes.get(0) or axis_in_title("\n".join(table.titles))
         is_about_bands = axis or (stated and stated.kind is Kind.SPECTRAL)
         units = numbered.units or (stated.units if stated and is_about_bands else None)
-        scene = with_wavelengths(scene, len(data), centres, units)
+        called = axis.called if axis else names[0].strip("0123456789., Xx")
+        if not axis and is_about_bands:
+            called = table.headings[0]
+        scene = with_wavelengths(scene, len(data), centres, units, called=called)
     elif numbered.centres and not centres and (axis or _is_most(numbered, table)):
         odd = [column for column in data if column not in numbered.columns]
         if odd and not (axis and axis.kind is Kind.INDEX):
@@ -114,12 +126,16 @@ def _columns_aside(
     is_as_it_lies = reading.band_axis is not None and not any(table.headings)
     places = () if is_as_it_lies else table.coordinates.values()
     guessed = [c for c in columns if c in places or is_label(table.headings[c])]
-    guessed += [c for c in columns if c in table.axes and is_regular(table.values[:, c])]
+    guessed += [
+        c for c in columns if c in table.axes and is_regular(table.values[:, c], EVEN if c else STEP_SPREAD)
+    ]
+    if places:  # such as latitude beside x and y. A second Y is yttrium.
+        guessed += [c for c in columns if len(table.headings[c]) > 1 and coordinate_of(table.headings[c])]
     if _is_most(numbered, table):
         guessed += [c for c in columns if _is_outside(table, numbered, c)]
     notes, warnings = [], []
     may_guess = not was_turned and reading.band_axis is None and len(columns) > 2
-    if may_guess and 0 in columns and 0 not in guessed and is_stepped(table):
+    if may_guess and 0 in columns and 0 not in guessed and is_stepped(table) and not is_headed_alike(table):
         guessed.append(0)
         warnings.append(
             "The first column goes in even steps, so it is left out as an index, as by --drop-bands 0. "
@@ -131,6 +147,13 @@ def _columns_aside(
     if not was_turned and columns[:1] == [0] and 0 not in guessed and is_regular(table.values[:, 0], EVEN):
         warnings.append(
             "The first column rises in even steps. If it is an index or an axis, give --drop-bands 0."
+        )
+    kept = [column for column in columns if column not in guessed]
+    lone = [column for column in kept if table.headings[column] in ("x", "y")]
+    if len(lone) == 1 and len(kept) > 3 and not was_turned:
+        flag = f"--drop-bands {kept.index(lone[0])}"
+        warnings.append(
+            f"{table.name_of(lone[0])} is read as a band. If it is a place or a label, give {flag}."
         )
     asked = {
         band for first, last in reading.band_ranges() for band in range(first, min(last, len(columns)) + 1)

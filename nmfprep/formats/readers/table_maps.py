@@ -61,7 +61,7 @@ def widened(table: Table, name: str, wanted: str | None) -> tuple[Table, Axis] |
         f"Read one value to a row: {table.name_of(roles.value)} along {table.name_of(roles.axis)}, "
         f"in {shape[0]} spectra."
     ]
-    axis = table.axes.get(roles.axis, Axis(Kind.SPECTRAL))
+    axis = table.axes.get(roles.axis, Axis(Kind.SPECTRAL))._replace(called=table.headings[roles.axis])
     if not axis.units and table.headings[roles.axis].lower() == "#wave":
         axis = axis._replace(units="cm-1")
         notes.append("Took '#Wave' to be in cm-1, as in Renishaw's Raman maps. The file states no unit.")
@@ -163,14 +163,18 @@ def _by_structure(table: Table, levels: _Levels) -> _Roles | None:
         return None
     sizes = [levels.count(column) for column in range(width - 1)]
     keys = [column for column, size in enumerate(sizes) if size > 1]
-    free = [c for c in keys if c not in table.labels and not coordinate_of(table.headings[c])]
+    free = [c for c in keys if not coordinate_of(table.headings[c])]
+    is_map = len(keys) - len(free) >= 2 and len(free) == 1  # then the bands may be few, or have names
+    free = free if is_map else [c for c in free if c not in table.labels]
     if len(keys) < 2 or not free or np.prod(sizes, dtype=float) != rows or levels.count(*keys) != rows:
         return None
     runs_fastest = table.values[0, free[-1]] != table.values[1, free[-1]]
     axis = (
         free[-1] if runs_fastest and sizes[free[-1]] >= LONG_RUN else max(free[::-1], key=sizes.__getitem__)
     )
-    return _Roles([c for c in keys if c != axis], axis, width - 1) if sizes[axis] >= LONG_RUN else None
+    return (
+        _Roles([c for c in keys if c != axis], axis, width - 1) if is_map or sizes[axis] >= LONG_RUN else None
+    )
 
 
 class Grid(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from nmfprep.core.blocks import Floats
 from nmfprep.core.errors import InputError
-from nmfprep.formats.readers.envi_plot import split_envi_plot
+from nmfprep.formats.readers.envi_plot import split_envi_plot, with_usual_comments
 from nmfprep.formats.readers.header_rows import Top, split_header
 from nmfprep.formats.readers.headings import Axis, Kind, axis_of, coordinate_of, is_label, is_unit
 from nmfprep.formats.readers.table_cells import (
@@ -91,7 +91,7 @@ class Table:
 
 
 def parse_table(text: str, name: str, reading: Reading) -> Table:
-    plotted, text = split_envi_plot(text)
+    plotted, text = split_envi_plot(with_usual_comments(text))
     delimiter, rest = split_rows(text, name)
     rows = sample(rest)
     numeric = [row for row in rows if any(cell.strip() and not is_text(cell) for cell in row.cells)]

@@ -72,6 +72,12 @@ def test_a_fill_value_times_each_bands_gain_is_refused_with_its_cure(clean, monk
     assert np.array_equal(clean(cube, nodata=flag)[1], KEEP)
 
 
+def test_a_scaled_fill_value_is_found_in_a_resampled_scene(clean):
+    noisy = changed(~KEEP, 65535, "f8") + np.random.default_rng(0).random(COUNTS.shape) * KEEP[..., None]
+    with pytest.raises(InputError, match="fill value"):
+        clean(noisy.repeat(2, 0).repeat(2, 1) * np.linspace(0.004, 0.02, BANDS))
+
+
 def test_saturated_pixels_and_patches_without_noise_are_no_fill(clean):
     noisy = COUNTS + np.random.default_rng(0).random(COUNTS.shape)
     assert clean(np.where(KEEP[..., None], noisy, 5e4))[1].all()

@@ -129,6 +129,7 @@ def test_photographs_stay_columns_although_some_are_named_like_bands(tmp_path):
         ("capture/7.raw", "capture/DARKREF_7.raw", "capture/WHITEREF_7.raw"),
         ("raw_0", "darkReference", "whiteReference"),
         ("white_wine.bil", "white_wine_dark.bil", "white_wine_white.bil"),
+        ("corn.img", "corn_dark.img", "corn_white.img"),
     ],
 )
 def test_a_capture_is_its_calibrated_cube(tmp_path, names):
@@ -145,6 +146,21 @@ def test_a_capture_is_its_calibrated_cube(tmp_path, names):
     _, cleaning, _, values = read(header)
     assert np.array_equal(values, COUNTS.reshape(-1, BANDS))
     assert all(name.rpartition("/")[2].partition(".")[0] in cleaning.warnings[0] for name in names[1:])
+
+
+def test_previews_that_are_named_like_bands_do_not_hide_a_capture(tmp_path):
+    write_bands(tmp_path / "results", "{}.tif", "blue green red")
+    (tmp_path / "capture").mkdir()
+    write_envi(tmp_path / "capture/7.raw", COUNTS)
+    write_envi(tmp_path / "darkReference", np.full((2, 9, BANDS), 1, COUNTS.dtype))
+    assert np.array_equal(read(tmp_path)[3], COUNTS.reshape(-1, BANDS) - 1)
+
+
+def test_a_colour_preview_among_grey_images_is_left_out(tmp_path):
+    for band in range(3):
+        Image.fromarray((COUNTS[..., band] // 100).astype("u1")).save(tmp_path / f"toy_ms_{band}.png")
+    Image.new("RGB", (9, 13)).save(tmp_path / "toy_RGB.bmp")
+    assert np.array_equal(read(tmp_path)[3], COUNTS.reshape(-1, BANDS)[:, :3] // 100)
 
 
 def test_a_folder_of_several_cubes_is_refused(tmp_path):

@@ -62,6 +62,32 @@ def test_wavelengths_in_an_esri_header(tmp_path):
         assert (scene.wavelengths, scene.wavelength_units) == (tuple(WAVELENGTHS), "nm")
 
 
+@pytest.mark.parametrize("bits", [12, 16])
+def test_a_cameras_esri_header_with_its_bits_and_decimal_commas(tmp_path, bits):
+    COUNTS.transpose(0, 2, 1).astype(">u2").tofile(tmp_path / "a.bil")
+    sizes = ["BYTEORDER M", "LAYOUT BIL", "NROWS 13", "NCOLS 9", f"NBANDS {BANDS}", f"NBITS {bits}"]
+    centres = [f"{centre:.0f},5" for centre in WAVELENGTHS]
+    (tmp_path / "a.hdr").write_text("\n".join([*sizes, "WAVELENGTHS", *centres, "WAVELENGTHS_END"]))
+    for name in ("a.bil", "a.hdr"):
+        source, _, _, values = read(tmp_path / name)
+        assert np.array_equal(values, SPECTRA) and source.scene.wavelengths == tuple(WAVELENGTHS + 0.5)
+
+
+@pytest.mark.parametrize("dropped", ["400-450", "0.4-0.45"])
+def test_micrometres_without_a_unit_become_nanometres(tmp_path, dropped):
+    header = write_envi(tmp_path / "a.img", COUNTS, wavelength=WAVELENGTHS / 1000, fwhm=[0.01] * BANDS)
+    source, _, _, values = read(header, drop_wavelengths=dropped)
+    scene = source.scene
+    assert (scene.wavelengths, scene.wavelength_units, scene.fwhm[0]) == (tuple(WAVELENGTHS), "nm", 10)
+    assert "to be in µm" in scene.notes[-1] and np.array_equal(values, SPECTRA[:, 3:])
+
+
+@pytest.mark.parametrize("centres", [np.linspace(3900, 900, BANDS), 1.0 + np.arange(BANDS)])
+def test_wavenumbers_and_band_numbers_get_no_unit(tmp_path, centres):
+    scene = read(write_envi(tmp_path / "a.img", COUNTS, wavelength=centres))[0].scene
+    assert (scene.wavelengths, scene.wavelength_units) == (tuple(centres), None)
+
+
 @pytest.mark.parametrize(
     ("pattern", "units"),
     [
@@ -70,7 +96,8 @@ def test_wavelengths_in_an_esri_header(tmp_path):
         ("B{band}_{nm:.0f}nm", "nm"),
         ("Band {band} - {nm} nm", "nm"),
         ("{low}-{high} nm", "nm"),
-        ("{nm}", None),
+        ("{nm}", "nm"),
+        ("Rrs_{nm:.0f}", "nm"),
         ("Resize (Band {band}) ({nm})", None),
     ],
 )
@@ -133,10 +160,14 @@ def test_a_mask_means_what_it_looks_like(tmp_path, name, image):
     assert np.array_equal(valid, BLOCKS if name == "a.jpg" else KEEP)
 
 
-@pytest.mark.parametrize(("bits", "black"), [(1, 1), (8, 255)])
-def test_a_tiff_in_which_zero_is_white(tmp_path, bits, black):
-    plane = np.where(KEEP, 0, black).astype("u1")[..., None]
+@pytest.mark.parametrize(
+    ("bits", "black", "writer"), [(1, 1, "GIMP"), (8, 255, "tifffile"), (1, 0, "tifffile")]
+)
+def test_a_tiff_in_which_zero_is_white(tmp_path, bits, black, writer):
+    plane = np.where(KEEP, not black, black).astype("u1")[..., None]
     mask = write_plain(tmp_path / "a.tif", plane, photometric="miniswhite", nbits=bits)
+    with rasterio.open(mask, "r+") as file:
+        file.update_tags(TIFFTAG_SOFTWARE=writer)
     assert np.array_equal(read(write_envi(tmp_path / "b.img", COUNTS), mask=str(mask))[2], KEEP)
 
 

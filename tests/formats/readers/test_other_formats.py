@@ -113,6 +113,15 @@ def test_the_pixels_of_a_matlab_matrix_tell_their_order(tmp_path, size, order):
     )
 
 
+def test_short_names_give_the_size_only_if_they_fit(tmp_path):
+    np.savez(tmp_path / "a.npz", Y=SPECTRA.T, m=LINES, n=SAMPLES)
+    source, _, _, values = read(tmp_path / "a.npz", pixel_order="rows")
+    assert source.shape == COUNTS.shape and np.array_equal(values, SPECTRA)
+    scipy.io.savemat(tmp_path / "b.mat", {"Y": SPECTRA, "m": 3, "n": 7})
+    source, cleaning, _, values = read(tmp_path / "b.mat")
+    assert not (source.is_cube or cleaning.warnings) and np.array_equal(values, SPECTRA)
+
+
 def test_where_the_pixels_do_not_tell_the_custom_holds_or_the_option(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"Y": SPECTRA, "H": LINES, "W": SAMPLES})
     source, _, _, values = read(tmp_path / "a.mat")

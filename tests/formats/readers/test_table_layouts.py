@@ -48,6 +48,7 @@ def check(found, values, units=None, axis=AXIS):
         ("Wavenumber / cm⁻¹", "cm-1"),
         ("wavenumbers", "cm-1"),
         ("cm^-1", "cm-1"),
+        ("rel. 1/cm", "cm-1"),
         ("Shift (cm-1)", "cm-1"),
         ("Energy (eV)", "eV"),
         ("energy_keV", "keV"),
@@ -110,12 +111,32 @@ def test_thousands_in_an_axis_are_not_decimals(table):
     axis = np.arange(940, 1100, 10)
     cells = [f'"{value:,}"' for value in axis]
     whole = ROWS.astype(int)
+    check(
+        table(["nm", *NAMES], zip([c.replace(",", "'") for c in cells], *whole, strict=True)),
+        ROWS,
+        "nm",
+        axis,
+    )
+    check(table(["", *NAMES], zip([f"{value} nm" for value in axis], *whole, strict=True)), ROWS, "nm", axis)
+    continental = [
+        (name, *(f"0,{value}" for value in row)) for name, row in zip(NAMES, whole // 500, strict=True)
+    ]
+    header = ["Material", *(cell.replace(",", ".") for cell in cells)]
+    check(table(header, continental, ";"), whole // 500 / 10, None, axis)
     check(table(["nm", *NAMES], zip(cells, *whole, strict=True)), ROWS, "nm", axis)
     check(table(["name", *cells], zip(NAMES, *whole.T, strict=True)), ROWS, None, axis)
 
 
 @pytest.mark.parametrize(
-    ("form", "units"), [("{}", None), ("X{}", None), ("{} cm-1", "cm-1"), ("wl_{}", None), ("R{}nm", "nm")]
+    ("form", "units"),
+    [
+        ("{}", None),
+        ("X{}", None),
+        ("{} cm-1", "cm-1"),
+        ("wl_{}", None),
+        ("R{}nm", "nm"),
+        ("Band 1 ({} nm)", "nm"),
+    ],
 )
 def test_columns_beside_the_wavelengths_are_labels(table, form, units):
     header = ["sample_id", "x", "y", "moisture", *map(form.format, AXIS), "CO2"]
@@ -252,3 +273,63 @@ def test_an_envi_plot_file_with_more_names_than_bands(table):
 def test_settings_below_the_data_are_left_out(table):
     rows = [*zip(AXIS, ROWS[0], strict=True), ["[Comments]"], ["Operator", "lab"], ["Scans", 16]]
     check(table("nm,quartz", rows), ROWS[:1], "nm")
+
+
+@pytest.mark.parametrize(("last", "units"), [(1000, "nm"), (2500, "nm"), (1750, None)])
+def test_bare_numbers_are_nanometres_only_over_a_spectrometers_range(table, last, units):
+    axis = np.linspace(400, last, 16)
+    check(table(["name", *axis], zip(NAMES, *ROWS.T, strict=True)), ROWS, units, axis)
+    check(table(["energy", *NAMES], np.column_stack([axis, ROWS.T])), ROWS, None, axis)
+
+
+@pytest.mark.parametrize("header", [None, [f"{word}_{k}" for k in range(3) for word in ("wl", "counts")]])
+def test_an_axis_that_stands_before_each_spectrum(table, header):
+    check(table(header, np.column_stack([part for row in ROWS[:3] for part in (AXIS, row)])), ROWS[:3])
+
+
+def test_uneven_band_centres_without_a_heading(table):
+    centres = [443, 490, 560, 665, 705, 740, 783, 842, 865, 945, 1610, 2190]
+    spectra = 1.5 + np.sin(np.arange(12) / 3 + np.arange(4)[:, None] / 4)
+    check(table(None, np.column_stack([centres, spectra.T])), spectra, "nm", centres)
+    rows = np.column_stack([centres, spectra.T])
+    np.testing.assert_array_equal(table(["", "B1", "B2", "B3", "B4"], rows)[0], spectra.T)
+
+
+def test_time_beside_an_id_labels_the_rows(table):
+    rows = np.column_stack([0.5 * np.arange(12), 7 + np.arange(12) % 3, ROWS[:, :3]])
+    np.testing.assert_array_equal(table("Time (s),ID,Fe,Cu,Zn", rows)[0], ROWS[:, :3])
+
+
+def test_a_measurement_with_the_name_of_an_axis_turns_nothing(table):
+    np.testing.assert_array_equal(table("sea,wave,sand,rock", ROWS[:, :4])[0], ROWS[:, :4])
+    rising = np.column_stack([ROWS[:, 0], 1.04 ** np.arange(12), ROWS[:, 1]])
+    np.testing.assert_array_equal(table("fat,energy,salt", rising)[0], rising)
+    ramp = np.column_stack([10 * np.arange(12), ROWS[:, :3]])
+    np.testing.assert_array_equal(table("g0,g1,g2,g3", ramp)[0], ramp)
+
+
+def test_a_lone_coordinate_is_pointed_out(table):
+    assert "give --drop-bands 3" in table("a,b,c,y", ROWS[:, :4])[1].warnings[0]
+
+
+@pytest.mark.parametrize("corner", ["NaN", 0])
+def test_a_wide_map_with_fillers_in_its_corner(table, corner):
+    check(table([corner, corner, *AXIS], POINTS), CUBE)
+
+
+def test_a_long_map_of_a_few_named_bands(table):
+    rows = [(x, y, name, row[k]) for k, name in enumerate(("Fe", "Cu", "Zn")) for x, y, *row in POINTS]
+    values, scene = table("x,y,element,counts", rows)
+    assert np.array_equal(values, CUBE[..., :3]) and scene.band_names == ("Fe", "Cu", "Zn")
+
+
+def test_witec_names_its_spectra_by_column_and_row(table):
+    names = [f"Scan_000_Spec.Data 1({x}/{y})" for y in range(3) for x in range(4)]
+    check(table(["X-Axis", *names], np.column_stack([AXIS, ROWS.T]), "\t"), CUBE)
+
+
+def test_envis_regions_of_interest(table):
+    columns = "  ".join(["ID", "X", "Y", "Map X", "Map Y", "B1", "B2", "B3"])
+    header = f"; ENVI Output of ROIs (4.8)\n; Number of ROIs: 1\n;\n;   {columns}"
+    rows = [(k + 1, k % 4 + 1, k // 4 + 1, *point[:5]) for k, point in enumerate(POINTS)]
+    np.testing.assert_array_equal(table(header, rows, "  ")[0], CUBE[..., :3])

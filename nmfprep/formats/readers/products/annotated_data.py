@@ -1,4 +1,4 @@
-"""AnnData (.h5ad or zarr) and 10x Genomics' HDF5: observations × variables, dense or sparse."""
+"""AnnData (.h5ad or zarr), Loom and 10x Genomics' HDF5: observations × variables, dense or sparse."""
 
 from dataclasses import replace
 
@@ -30,7 +30,7 @@ def open_anndata(contents: Contents, reading: Reading) -> Source | None:
         _matrix(contents, name), reading.band_axis, note
     )
     rows, columns = _index(contents, "obs"), _index(contents, "raw/var" if name == "raw/X" else "var")
-    return _named(source, rows, columns, reading)
+    return _named(source, rows, columns, is_turned=reading.band_axis in (0, -2))
 
 
 def open_tenx(contents: Contents, reading: Reading) -> Source | None:
@@ -46,7 +46,18 @@ def open_tenx(contents: Contents, reading: Reading) -> Source | None:
     note = f"Read {group}: one row for each barcode, and one column for each feature."
     source = replace(contents, kind="10x HDF5", variables=[]).open(matrix, reading.band_axis, note)
     names = found.get(f"{group}/features/name") or found.get(f"{group}/gene_names")
-    return _named(source, found[f"{group}/barcodes"], names, reading)
+    return _named(source, found[f"{group}/barcodes"], names, is_turned=reading.band_axis in (0, -2))
+
+
+def open_loom(contents: Contents, reading: Reading) -> Source | None:
+    """Loom keeps genes × cells."""
+    found = contents.by_name
+    if "matrix" not in found or reading.variable or not {"row_attrs", "col_attrs"} <= contents.groups.keys():
+        return None
+    matrix = replace(found["matrix"], band_axis=0)
+    source = replace(contents, kind="Loom", variables=[]).open(matrix, reading.band_axis, "Read matrix.")
+    cells, genes = found.get("col_attrs/CellID"), found.get("row_attrs/Gene")
+    return _named(source, cells, genes, is_turned=reading.band_axis in (1, -1))
 
 
 def _matrix(contents: Contents, name: str) -> Variable:
@@ -65,13 +76,13 @@ def _index(contents: Contents, table: str) -> Variable | None:
     return contents.by_name.get(name) or contents.by_name.get(f"{name}/values")
 
 
-def _named(source: Source, rows: Variable | None, columns: Variable | None, reading: Reading) -> Source:
+def _named(source: Source, rows: Variable | None, columns: Variable | None, *, is_turned: bool) -> Source:
     def texts(names: Variable | None, count: int) -> tuple[str, ...] | None:
         return (
             tuple(str(plain(name)) for name in names.values()) if names and names.shape == (count,) else None
         )
 
-    if reading.band_axis in (0, -2):
+    if is_turned:
         rows, columns = columns, rows
     scene = replace(
         source.scene, row_names=texts(rows, source.shape[0]), column_names=texts(columns, source.shape[2])

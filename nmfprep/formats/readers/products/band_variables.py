@@ -27,7 +27,7 @@ _WAVELENGTH_KEYS = (
     "wave_nm",
 )
 _QUANTITY = re.compile(
-    r"(rrs|rho[a-z]*|r[wt]|l[wt]n?|nlw|refl[a-z]*|rad[a-z]*|sr|toa|oa)_?(\d+(?:\.\d+)?)(_[a-z_]+)?"
+    r"(rrs|rho[a-z]*|r[wt]|l[wt]n?|nlw|refl[a-z]*|rad[a-z]*|sr|toa|oa|cmi_c|m(?=\d\d$))_?(\d+(?:\.\d+)?)(_[a-z_]+)?"
 )
 _YEARS = (1900, 2100)
 _PREFERRED = ("rrs", "rhos")  # what a processor delivers, beside the steps that led to it
@@ -73,7 +73,10 @@ def _label(variable: Variable) -> Label | None:
     if label := label_of(variable.leaf):
         return label
     centre = _centre(variable)
-    return None if centre is None else Label(re.sub(r"[\d.]+", "*", variable.leaf), variable.leaf, centre)
+    if centre is None:
+        return None
+    family, numbers = re.subn(r"[\d.]+", "*", variable.leaf)
+    return Label(family if numbers else "*", variable.leaf, centre)
 
 
 def _numbered(variable: Variable) -> Label | None:

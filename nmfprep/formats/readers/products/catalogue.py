@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from nmfprep.formats.readers.container import Contents
-from nmfprep.formats.readers.products.annotated_data import open_anndata, open_tenx
+from nmfprep.formats.readers.products.annotated_data import open_anndata, open_loom, open_tenx
 from nmfprep.formats.readers.products.band_variables import open_band_variables
 from nmfprep.formats.readers.products.emit import open_emit
 from nmfprep.formats.readers.products.hdf_eos import open_hdf_eos
@@ -22,6 +22,7 @@ PRODUCTS: tuple[Callable[[Contents, Reading], Source | None], ...] = (
     open_hyperspy,
     open_anndata,
     open_tenx,
+    open_loom,
     open_hdf_eos,
     open_band_variables,
 )

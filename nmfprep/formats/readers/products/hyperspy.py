@@ -49,4 +49,5 @@ def open_hyperspy(contents: Contents, reading: Reading) -> Source | None:
         centres = axis.get("offset", 0.0) + axis["scale"] * np.arange(bands)
     else:
         return source
-    return replace(source, scene=with_wavelengths(source.scene, bands, centres, units))
+    scene = with_wavelengths(source.scene, bands, centres, units, called=str(axis.get("name", "")))
+    return replace(source, scene=scene)

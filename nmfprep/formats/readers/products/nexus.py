@@ -42,7 +42,7 @@ def open_nexus(contents: Contents, reading: Reading) -> Source | None:
         if len(centres) == bands + 1:  # the edges of a histogram's bins
             centres = (centres[1:] + centres[:-1].astype(float)) / 2
         if "units" in axis.attrs or not (np.diff(centres) == 1).all():
-            scene = with_wavelengths(scene, bands, centres, axis.attrs.get("units"))
+            scene = with_wavelengths(scene, bands, centres, axis.attrs.get("units"), called=axis.leaf)
     scale, offset = _packing(contents, signal, "scaling_factor", "offset")
     if (scale, offset) != (1, 0):
         scene = with_scaling(scene, source.name, bands, scale, offset * scale)
@@ -90,6 +90,8 @@ def _axes(contents: Contents, signal: Variable) -> list[Variable | None]:
         names = re.split(r"\s*[:,]\s*", names.strip("[] "))
     places = {name: place for place, name in enumerate(names)}
     stated = {key.removesuffix("_indices"): value for key, value in attrs.items() if key.endswith("_indices")}
+    if not places and not stated:
+        places = _numbered_axes(members, signal)
     axes: list[Variable | None] = [None] * len(signal.shape)
     for name, place in (places | stated).items():  # those in `axes` come first, and are the default ones
         axis, index = members.get(name), int(place) if str(place).isdigit() else len(axes)
@@ -97,6 +99,18 @@ def _axes(contents: Contents, signal: Variable) -> list[Variable | None]:
             size = signal.shape[index]
             axes[index] = axis if axis.shape in ((size,), (size + 1,)) else None
     return axes
+
+
+def _numbered_axes(members: dict[str, Variable], signal: Variable) -> dict[str, int]:
+    """In the oldest files each axis has a number. Writers count from either end, so its length comes first."""
+    places = {}
+    for name, member in sorted(members.items(), key=lambda item: str(item[1].attrs.get("primary")) != "1"):
+        fitting = [index for index, size in enumerate(signal.shape) if member.shape == (size,)]
+        if len(fitting) == 1 and ("axis" in member.attrs or "units" in member.attrs):
+            places[name] = fitting[0]
+        elif str(member.attrs.get("axis")).isdigit():
+            places[name] = int(member.attrs["axis"]) - 1
+    return places
 
 
 def _spatial(axis: Variable | None) -> str:

@@ -29,7 +29,7 @@ def nexus_group(file, name="entry/data"):
 
 
 @pytest.mark.parametrize("order", [(2, 0, 1), (0, 2, 1), (1, 0, 2)])
-@pytest.mark.parametrize("style", ["axes", "indices", "old"])
+@pytest.mark.parametrize("style", ["axes", "indices", "old", "oldest"])
 def test_nexus_axes_in_any_order(tmp_path, order, style):
     names = [("sample_y", "sample_x", "photon")[axis] for axis in order]
     with h5py.File(tmp_path / "a.nxs", "w") as file:
@@ -41,12 +41,24 @@ def test_nexus_axes_in_any_order(tmp_path, order, style):
         )
         if style == "old":
             group["counts"].attrs.update(signal=1, axes=":".join(names))
+        elif style == "oldest":
+            group["counts"].attrs["signal"] = "1"
+            for number, name in enumerate(reversed(names), 1):
+                group[name].attrs["axis"] = number
         else:
             group.attrs.update(signal="counts", axes=names if style == "axes" else ["."] * 3)
             group.attrs.update({f"{name}_indices": i for i, name in enumerate(names) if style == "indices"})
     source, _, _, values = read(tmp_path / "a.nxs")
     assert source.shape == COUNTS.shape and np.array_equal(values, SPECTRA)
     assert (source.scene.wavelengths, source.scene.wavelength_units) == (tuple(ENERGIES), "eV")
+
+
+def test_loom_has_a_row_for_each_cell(tmp_path):
+    with h5py.File(tmp_path / "a.loom", "w") as file:
+        file["matrix"], file["row_attrs/Gene"], file["col_attrs/CellID"] = SPECTRA.T, GENES, CELLS
+    source, _, _, values = read(tmp_path / "a.loom")
+    assert np.array_equal(values, SPECTRA)
+    assert (source.scene.row_names, source.scene.column_names) == (CELLS, GENES)
 
 
 def test_nexus_default_bin_edges_and_scaling(tmp_path):
