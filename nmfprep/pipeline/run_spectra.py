@@ -47,6 +47,10 @@ class RunSpectra:
         if theirs is None or self.wavelengths is None:
             doubt = "Only one of the two scenes has wavelengths, so the bands are matched by position alone."
             return replace(source, scene=source.scene.warning(doubt))
+        if (
+            source.scene.likely_unit == "µm" and not self.units
+        ):  # The first release kept the file's own numbers.
+            theirs = tuple(centre / 1000 for centre in theirs)
         drift = np.abs(np.array(theirs)[self.bands] - self.wavelengths)
         if drift.max() > WAVELENGTH_DRIFT * np.median(np.abs(np.diff(theirs))):
             place = drift.argmax()

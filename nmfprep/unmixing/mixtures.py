@@ -1,6 +1,5 @@
 """The sample of pixels, fitted as mixtures of some spectra. Every candidate is made and judged from such fits."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -20,34 +19,27 @@ class Mixtures:
     pixels: Floats  # (s, n)
     sampled: int  # the first pixels are a fair sample; the rest were picked from the scene for being unusual
     energies: Floats  # (s,) the pixels' squared norms
-    held: tuple[int, ...]  # the spectra that are given, and stay as they are
     spectra: Floats  # (r, n)
     weights: Floats  # (s, r), of the spectra scaled to peak 1
     misfit: Floats  # (s,) squared residuals
 
     @classmethod
-    def of(
-        cls, sample: Floats, spectra: Floats, rare: Floats | None = None, held: Iterable[int] = ()
-    ) -> Self:
+    def of(cls, sample: Floats, spectra: Floats, rare: Floats | None = None) -> Self:
         pixels = with_rare(sample, rare)
-        return cls._fitted(pixels, len(sample), np.einsum("ij,ij->i", pixels, pixels), tuple(held), spectra)
+        return cls._fitted(pixels, len(sample), np.einsum("ij,ij->i", pixels, pixels), spectra)
 
     def using(self, spectra: Floats) -> Self:
-        """The same pixels as mixtures of other spectra, but for those that are held."""
-        spectra, held = spectra.copy(), list(self.held)
-        spectra[held] = self.spectra[held]
-        return self._fitted(self.pixels, self.sampled, self.energies, self.held, spectra)
+        """The same pixels as mixtures of other spectra."""
+        return self._fitted(self.pixels, self.sampled, self.energies, spectra)
 
     @classmethod
-    def _fitted(
-        cls, pixels: Floats, sampled: int, energies: Floats, held: tuple[int, ...], spectra: Floats
-    ) -> Self:
+    def _fitted(cls, pixels: Floats, sampled: int, energies: Floats, spectra: Floats) -> Self:
         shapes = peak_one(spectra)
         products = pixels @ shapes.T
         weights = nnls(shapes @ shapes.T, products)
         # At the optimum the residual is orthogonal to the fit, so it need not be formed.
         misfit = (energies - np.einsum("ij,ij->i", weights, products)).clip(0)
-        return cls(pixels, sampled, energies, held, spectra, weights, misfit)
+        return cls(pixels, sampled, energies, spectra, weights, misfit)
 
     @cached_property
     def shares(self) -> Floats:

@@ -25,11 +25,10 @@ ROUNDS = 5  # of choosing the pixels and averaging them; most of the change is i
 def in_input_units(fit: Mixtures) -> Floats:
     """The spectra at the brightness of their purest pixels. NMF leaves each one's scale open.
 
-    A spectrum that is held, or is in no pixel, keeps its scale.
+    A spectrum that is in no pixel keeps its scale.
     """
     pure = np.array([_purest(shares, PURITY, shares.mean()) for shares in fit.shares])
     brightness = pure @ fit.weights.sum(axis=1) / pure.sum(axis=1).clip(1)
-    brightness[list(fit.held)] = 0
     return np.where(brightness[:, None] > 0, peak_one(fit.spectra) * brightness[:, None], fit.spectra)
 
 

@@ -5,7 +5,6 @@ pixels are preferred, and the error only tells whether the pixels are pure: thos
 lie there by about their own variation, or by far more.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -70,15 +69,13 @@ def choose_endmembers(
     mode: str,
     *,
     rare: Floats | None = None,
-    held: Iterable[int] = (),
     is_cube: bool = True,
 ) -> Endmembers:
     """Choose on a sample of the pixels, and on the ``rare`` ones from outside it.
 
-    ``mode`` "off" gives the rows of V, and "on" never does. The rows of V that are listed in ``held`` are
-    known spectra, and no candidate changes them.
+    ``mode`` "off" gives the rows of V, and "on" never does.
     """
-    own = Mixtures.of(sample, V, rare, held)
+    own = Mixtures.of(sample, V, rare)
     if mode == "off":
         choice = _Choice(PRE_NMF, own, "Refinement was turned off.")
     elif not own.weights.any():

@@ -43,9 +43,9 @@ def missed_corners(own: Mixtures, corners: Mixtures) -> list[int]:
 def swap_into_factor(own: Mixtures, missed: Floats) -> tuple[Mixtures, list[int]]:
     """The rows of V with ``missed`` spectra in the places where they cost least, and which places those are."""
     fit, swapped = own, list[int]()
-    free = [k for k in range(len(own.spectra)) if k not in own.held]
-    for spectrum in missed[: len(free)]:
-        errors = {k: _replaced(fit, k, spectrum).squared_error for k in free if k not in swapped}
+    places = range(len(own.spectra))
+    for spectrum in missed[: len(places)]:
+        errors = {k: _replaced(fit, k, spectrum).squared_error for k in places if k not in swapped}
         swapped.append(min(errors, key=errors.__getitem__))
         fit = _replaced(fit, swapped[-1], spectrum)
     for _ in range(REFITS if swapped else 0):
@@ -85,7 +85,7 @@ def _distinctness(spectra: Floats, k: int) -> float:
 
 def _spares(fit: Mixtures, swapped: list[int]) -> list[int]:
     """The places whose pixels the other spectra would explain well enough, the cheapest first."""
-    places = [k for k in range(len(fit.spectra)) if k not in (*swapped, *fit.held)]
+    places = [k for k in range(len(fit.spectra)) if k not in swapped]
     costs = {k: _distinctness(fit.spectra, k) for k in places}
     limit = min(DISTINCT, fit.worst.distance / CLEARLY)
     return sorted((k for k in costs if costs[k] <= limit), key=costs.__getitem__)

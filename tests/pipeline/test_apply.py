@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
+import nmfprep
 from tests.formats.scenes import write_envi
 from tests.pipeline.harness import assert_sound, command, load, run, save, scene, snapshot
 
@@ -78,3 +79,10 @@ def test_what_does_not_match_is_refused(known, tmp_path, out):
         apply(spectra, source, out).assert_refused(message)
         assert not out.exists()
     apply(known, good, known, "--overwrite").assert_refused("would lie in what is being read")
+
+
+def test_a_result_that_kept_micrometres_with_no_unit_still_fits_its_scene(known, tmp_path):
+    result = load(known)
+    old = result.assign_coords(wavelength=("band", result.wavelength.values / 1000))
+    source = write_envi(tmp_path / "new.img", scene(11, 17), wavelength=CENTRES / 1000)
+    np.testing.assert_allclose(nmfprep.apply(old, source).wavelength, result.wavelength)

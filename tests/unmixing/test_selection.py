@@ -153,14 +153,6 @@ def test_bands_of_zeros_and_the_scale_change_nothing():
         np.testing.assert_allclose(padded.endmembers[:, :80], 1e6 * plain.endmembers, rtol=0.01)
 
 
-@pytest.mark.parametrize("mode", ["auto", "off"])
-def test_held_spectra_are_neither_moved_nor_scaled_nor_swapped(mode):
-    for M in (mixtures(0.03), patches([900, 900, 900, 9], variation=0.02)):
-        found = choose_endmembers(M, 3 * two_shades(), mode, held=[0, 3])
-        assert np.array_equal(found.endmembers[[0, 3]], 3 * two_shades()[[0, 3]])
-        assert not np.array_equal(found.endmembers[1], 3 * two_shades()[1])
-
-
 def test_corners_do_not_depend_on_a_spoiled_factor():
     M = np.vstack((mixtures(0.01, spectra=SPECTRA[:3]), patches([0, 0, 0, 6], variation=0)))
     noise = np.random.default_rng(0).normal(0, 0.2, 80)
