@@ -35,6 +35,7 @@ class Workers(NamedTuple):
     executor: Executor
     task_memory: int
     count_pass: Callable[[], None] = lambda: None  # told of each read of the stored input
+    store_is_local: bool = False
 
 
 HERE = Workers(Serial(), 2**29)
@@ -85,7 +86,9 @@ class Identity:
         return self._values
 
     def _plan(self, workers: Workers) -> Plan:
-        return plan_blocks(self.source, workers.task_memory, workers.executor.slots)
+        return plan_blocks(
+            self.source, workers.task_memory, workers.executor.slots, is_local=workers.store_is_local
+        )
 
     def _content(self, values: str) -> Record:
         """What a copy's record says of its input. Another version may read the same files differently."""

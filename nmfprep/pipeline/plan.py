@@ -7,7 +7,8 @@ from nmfprep.core.budget import size_text
 from nmfprep.core.errors import InputError
 from nmfprep.formats.source import Source
 
-BLOCK_BYTES = 24 * 2**20  # as float64; larger blocks are no faster, as they fall out of the cache
+# As float64. A small block stays in the processor's cache, but in an object store each costs a request.
+BLOCK_BYTES, LOCAL_BLOCK_BYTES = 24 * 2**20, 8 * 2**20
 BLOCK_COPIES = 8  # the most that a task holds at once: raw, cleaned, masks and products
 WINDOW_COPIES = 4  # likewise while ingesting: the reader's buffers, the window, and one encoded chunk
 MIN_BLOCK_ROWS = 1024  # a smaller block is not worth a task
@@ -32,11 +33,12 @@ def check_block(pixels: int, bands: int, task_memory: int) -> None:
         )
 
 
-def plan_blocks(source: Source, task_memory: int, slots: int) -> Plan:
+def plan_blocks(source: Source, task_memory: int, slots: int, *, is_local: bool = False) -> Plan:
     """Follow the file's tiles, so that each is decoded once, and cut them into blocks that fit."""
     lines, samples, bands = source.shape
     check_block(1, bands, task_memory)
-    pixels = max(1, min(BLOCK_BYTES, task_memory // BLOCK_COPIES) // (8 * bands))
+    block_bytes = min(BLOCK_BYTES, LOCAL_BLOCK_BYTES) if is_local else BLOCK_BYTES
+    pixels = max(1, min(block_bytes, task_memory // BLOCK_COPIES) // (8 * bands))
     pixels = min(pixels, max(MIN_BLOCK_ROWS, math.ceil(lines * samples / slots)))
     room = task_memory // (WINDOW_COPIES * source.dtype.itemsize)  # values in a window
     ty, tx, tb = _whole_tile(source, room)

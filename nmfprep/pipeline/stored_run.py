@@ -15,6 +15,7 @@ from nmfprep.core.blocks import Block, BlockMatrix
 from nmfprep.core.errors import InputError, NmfprepError
 from nmfprep.execution.resources import Resources, open_resources
 from nmfprep.execution.worker import one_blas_thread
+from nmfprep.formats.locations.urls import is_remote
 from nmfprep.pipeline.identity import Workers
 from nmfprep.pipeline.ingest import Ingested
 from nmfprep.pipeline.job import Checked
@@ -38,7 +39,9 @@ class StoredRun(Run):
         super().__init__(checked.job.method, resources.executor)
         self.checked, self.store, self.resources = checked, store, resources
         self.passes = 0  # how often the stored input has been read
-        self.workers = Workers(self.executor, resources.task_memory, self.count_pass)
+        self.workers = Workers(
+            self.executor, resources.task_memory, self.count_pass, not is_remote(store.location)
+        )
         self._sound: set[str] = set()  # the groups that this run has written or read through
 
     @property

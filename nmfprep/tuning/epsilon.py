@@ -36,6 +36,7 @@ BISECTIONS = 2
 CLIFF = 1.2  # an error this far over the limit is a jump, whose place depends on the starts and the rows
 TRIAL_ROWS, TRIAL_STARTS, TRIAL_ITERATIONS, TRIAL_TOL = 2048, 3, 300, 1e-5
 COSTLY, NEGLIGIBLE = 2.0, 1e-4  # an error above this many times plain NMF's is warned of, unless it is tiny
+TOO_SMALL = 0.25  # of the noise's reach. The search's own choices lie above this.
 NOISE_BANDS, NOISE_LEAST = (
     256,
     16,
@@ -125,9 +126,13 @@ def search_epsilon(
 ) -> EpsilonChoice:
     """Search on the row sample. If that is not the whole matrix, search once more with its extreme rows added."""
     trials = _Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor)
-    baseline = trials.error(trials.factor(trials.rows))
+    baseline, largest = trials.error(trials.factor(trials.rows)), min(float(f"{largest:.2g}"), LAST)
+    if largest < FIRST:
+        return EpsilonChoice(
+            [0.0], "ε = 0, as a larger one would only make room for noise.", baseline, None, [], []
+        )
     choice = _search(trials, baseline, largest)
-    if columns.sample_is_whole or largest < FIRST:
+    if columns.sample_is_whole:
         return choice
     # A few extreme rows decide how much an ε lets be subtracted, and a sample lacks most of them.
     log.info("epsilon: finding the extreme rows")
@@ -144,11 +149,6 @@ def _search(trials: _Trials, baseline: float, largest: float) -> EpsilonChoice:
     zero = trials(0.0)
     if zero.error is None:
         return EpsilonChoice([0.0], "ρ(B) is not below 1 even at ε = 0.", baseline, None, [zero], [])
-    largest = min(float(f"{largest:.2g}"), LAST)
-    if largest < FIRST:
-        return EpsilonChoice(
-            [0.0], "ε = 0, as a larger one would only make room for noise.", baseline, None, [zero], []
-        )
     variation = strongest_unexplained(trials.rows, trials.rank) / trials.energy
     limit = math.sqrt((1 + ERROR_SHARE) * zero.error**2 + VARIATION_SHARE * variation)
 
@@ -212,11 +212,11 @@ def _relative_noise(columns: Columns) -> float:
 
 
 def noise_warnings(columns: Columns, epsilon: float) -> list[str]:
-    """Warn of an ε that the noise alone exceeds. The more rows there are, the further their noise reaches."""
+    """Warn of an ε that is far below the noise. The more rows there are, the further their noise reaches."""
     if not (noise := _relative_noise(columns)):
         return []
     reach = NormalDist().inv_cdf(1 - 1 / columns.row_count) * noise
-    if epsilon >= reach or reach < FIRST:
+    if epsilon >= TOO_SMALL * reach or reach < FIRST:
         return []
     return [
         f"ε = {epsilon:g} is too small for the noise, which in {columns.row_count:,} rows reaches about "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmfprep.core.blocks import Floats
+from nmfprep.core.blocks import Floats, Indices
 from nmfprep.core.columns import reciprocal
 from nmfprep.tuning.epsilon import noise_level
 from nmfprep.tuning.outliers import FEWEST, MOST, is_smooth
@@ -35,8 +35,10 @@ def largest_epsilon(rows: Floats) -> float:
     return max(0.0, float(room / np.median(rows.max(axis=1))))
 
 
-def is_mostly_baseline(rows: Floats) -> bool:
-    """Whether many bands vary no more than the noise. With ε > 0 their QPs fit that noise with hundreds of other
-    bands, which takes minutes and finds no material."""
-    deviations = rows.std(axis=0)[rows.any(axis=0)]
-    return bool(np.mean(deviations < QUIET * noise_level(rows)) > MOST)
+def bands_above_baseline(rows: Floats) -> Indices | None:
+    """The bands that vary more than the noise, if many do not; else None.
+
+    A QP would fit its band's noise with hundreds of those others, which takes minutes and finds no material.
+    """
+    quiet, lit = rows.std(axis=0) < QUIET * noise_level(rows), rows.any(axis=0)
+    return np.flatnonzero(~quiet) if MOST < quiet[lit].mean() < 1 else None

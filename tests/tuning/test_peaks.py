@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import zarr
 
 import nmfprep
 from benchmarks.raman import raman_map
@@ -51,3 +52,14 @@ def test_it_is_suggested_for_peaks_alone(tmp_path, data):
 def test_options_that_cannot_go_with_it_are_refused(flags):
     with pytest.raises(nmfprep.InputError, match="--sparse spectra"):
         nmfprep.unmix(scene(8, 8), sparse="spectra", **flags)
+
+
+@pytest.mark.filterwarnings("ignore::nmfprep.NmfprepWarning")
+def test_a_default_run_does_not_fit_the_noise_of_a_baseline(tmp_path):
+    cube, spectra = raman_map(side=25, bands=400)
+    result = nmfprep.unmix(cube, output=tmp_path / "out.zarr", starts=2)
+    (subset,) = (tmp_path / "out.zarr").glob("stages/gram-*/subset")
+    subtracted = spectra.max(axis=0)[zarr.open_array(subset)[:]]
+    assert (result.attrs["rank"], result.epsilon) == (4, 0) and subtracted.min() > 1e-3
+    assert len(subtracted) >= (spectra.max(axis=0) > 0.02).sum()
+    assert_sound(tmp_path / "out.zarr")

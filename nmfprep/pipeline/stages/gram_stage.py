@@ -47,9 +47,22 @@ def _first_pass(run: Run, subset: Indices | None) -> tuple[Columns, Gram, LeftOu
     return *found.sums.conclude(subset), left_out, in_order(found.rare.block)
 
 
+def _chosen_subset(run: Run) -> list[int] | None:
+    """Where the choices are left to the run, a baseline of noise is not subtracted."""
+    method = run.method
+    if "outliers" not in run.groups or (method.subset, method.epsilon, method.sparse) != (
+        None,
+        "auto",
+        "maps",
+    ):
+        return None
+    return run.groups["outliers"].record["above_baseline"]
+
+
 def _gram(run: Run, group: StageGroup) -> Record:
     if run.method.subset is None:
-        return save_gram(group, *_first_pass(run, None))
+        chosen = _chosen_subset(run)
+        return save_gram(group, *_first_pass(run, None if chosen is None else np.array(chosen)))
     # The subset is chosen on the sample, so its sums need a second pass.
     columns, _, left_out, rare = _first_pass(run, _NO_COLUMN)
     subset = choose_subset(columns, renumbered(run.method, run.bands))
@@ -65,7 +78,7 @@ GRAM = Stage(
     "summing the Gram matrix",
     revision=1,
     built_on=("ingest", "outliers"),
-    settings=lambda run: run.options("subset", "subset_method"),
+    settings=lambda run: [run.options("subset", "subset_method"), _chosen_subset(run)],
     compute=_gram,
 )
 NORMS = Stage(

@@ -4,17 +4,19 @@ from dataclasses import fields
 
 from nmfprep.pipeline.run import Run, Stage
 from nmfprep.pipeline.stage_arrays import Record, StageGroup
-from nmfprep.tuning.outliers import Screen, learn_screen
+from nmfprep.tuning.outliers import LEARNT_ROWS, Screen, learn_screen
+from nmfprep.tuning.peaks import bands_above_baseline
 
 _FIELDS = [field.name for field in fields(Screen)]
 
 
 def _learn(run: Run, group: StageGroup) -> Record:
-    screen = learn_screen(run.glimpse().values)
+    rows = run.glimpse().values
+    screen, above = learn_screen(rows), bands_above_baseline(rows[:: 1 + len(rows) // LEARNT_ROWS])
     if screen is not None:
         for name in _FIELDS:
             group.put(name, getattr(screen, name))
-    return {"screens": screen is not None}
+    return {"screens": screen is not None, "above_baseline": None if above is None else above.tolist()}
 
 
 def load_screen(group: StageGroup) -> Screen | None:

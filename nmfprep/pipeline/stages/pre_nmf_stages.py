@@ -14,7 +14,7 @@ from nmfprep.pipeline.stages.nmf_stages import search, search_settings
 from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.solution import Solution, conclude
 from nmfprep.tuning.epsilon import LAST, TRIAL_ROWS, search_epsilon
-from nmfprep.tuning.peaks import is_mostly_baseline
+from nmfprep.tuning.peaks import bands_above_baseline
 
 log = logging.getLogger("nmfprep")
 
@@ -30,7 +30,7 @@ def _epsilons(run: Run) -> list[float]:
 
 
 def _search_epsilon(run: Run, group: StageGroup) -> Record:
-    largest = 0.0 if is_mostly_baseline(run.columns.thinned(TRIAL_ROWS)) else LAST
+    largest = LAST if bands_above_baseline(run.columns.thinned(TRIAL_ROWS)) is None else 0.0
     choice = search_epsilon(run.matrix, run.columns, run.gram, run.rank, run.method, largest)
     if choice.near is not None:
         group.put("near_rows", choice.near.rows)
