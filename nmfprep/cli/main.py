@@ -29,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A library may turn the interrupt into an error of its own, as Numba does into SystemError.
         if watchdog.interrupted or isinstance(error, KeyboardInterrupt):
             watchdog.say_interrupted()
+            # Python remembers an interrupt that came inside exec(), as in making a dataclass, although it was caught.
+            # It would end by that signal and not with our status. Another exec() makes it forget.
+            exec("")
             return INTERRUPTED
         if isinstance(error, MemoryError):
             print(f"nmfprep: error: Out of memory. {error}".rstrip(), file=sys.stderr)

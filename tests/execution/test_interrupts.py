@@ -118,3 +118,13 @@ def test_a_step_that_does_not_pass_the_interrupt_on(step, forced):
         finally:
             if driver.poll() is None:
                 driver.kill()
+
+
+def test_an_interrupt_inside_exec_ends_with_our_status(tmp_path):
+    (tmp_path / "program.py").write_text(
+        "import sys\nfrom nmfprep.cli import main\n"
+        "main._run = lambda words: exec('raise KeyboardInterrupt')\nsys.exit(main.main())"
+    )
+    assert (
+        subprocess.run([sys.executable, "-m", "program"], cwd=tmp_path, capture_output=True).returncode == 130
+    )
