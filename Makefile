@@ -24,7 +24,8 @@ lint: $(INSTALLED)
 # The kernels against their NumPy twins, with every index checked.
 bounds: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/core/test_simd.py tests/core/test_extremes.py \
-		tests/factorization/test_factor_kernels.py tests/preprocessing/test_qp_kernels.py tests/preprocessing/test_properties.py
+		tests/factorization/test_factor_kernels.py tests/preprocessing/test_qp_kernels.py tests/preprocessing/test_properties.py \
+		tests/unmixing/test_areas.py
 
 # The shipped SLURM file on a real SLURM of one node, on loopback. It needs root, and Debian's packages.
 test-cluster: $(INSTALLED)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, add
+from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, add, narrow_product
 from nmfprep.factorization.nnls import nnls
 
 
@@ -31,7 +31,7 @@ class LeftFactor:
 
     def with_zeros(self, rows: Floats, zeros: Flags | None) -> Floats:
         """The same, for a caller who already knows where the support is zero."""
-        products = rows @ self.projection - self.penalty
+        products = narrow_product(rows, self.projection) - self.penalty
         if zeros is not None:
             products[zeros] = -np.inf
         return nnls(self.V @ self.V.T, products)

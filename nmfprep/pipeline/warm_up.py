@@ -30,7 +30,7 @@ log = logging.getLogger("nmfprep")
 def compile_kernels() -> None:
     """Compile every kernel, or load it from the cache, by calling it on a tiny matrix."""
     compile_usual_kernels()
-    areas.area_weights(np.eye(2), np.ones((2, 2)))
+    areas.by_active_sets(np.eye(2), np.ones((2, 2)))
     few_per_pixel.best_few(np.eye(2), np.ones((2, 2)), 1, sum_to_one=True)
 
 

@@ -103,7 +103,7 @@ def solve_columns(
             seen = steps.scan_held(state, targets, steps.sample)
         else:
             state, seen = steps.settle_and_scan(state, targets, reserve)
-            reserve = _union(seen.found(), near) if near and state.rounds == 0 else seen.found()
+            reserve = seen.found() if seen.violation.max() > MAX_VIOLATION else None
             if state.rounds < THINNING_ROUNDS:
                 state = _thinned(state, len(seed_pool(columns).rows))
         state = steps.pool_broken(state, targets, seen)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.core.blocks import Block, Flags, Floats, Indices, join
+from nmfprep.core.blocks import Block, Flags, Floats, Indices, join, narrow_product
 from nmfprep.core.columns import reciprocal
 
 GLIMPSE_ROWS, GLIMPSE_ENTRIES = 8192, 2**22  # the most that the screen is learnt from
@@ -101,7 +101,7 @@ class Screen:
 
     def _distances(self, rows: Floats) -> tuple[Floats, Floats]:
         """Each row's squared Mahalanobis distance, and its squared residual."""
-        scores = (rows @ self.basis) ** 2
+        scores = narrow_product(rows, self.basis) ** 2
         misfit = np.maximum(np.einsum("ij,ij->i", rows, rows) - scores.sum(axis=1), 0.0)
         return scores @ (1 / self.variances[:-1]) + misfit / self.variances[-1], misfit
 

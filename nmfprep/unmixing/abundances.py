@@ -9,10 +9,10 @@ the brightness, and no endmember's arbitrary scale reaches the maps.
 
 import numpy as np
 
-from nmfprep.core.blocks import Floats
+from nmfprep.core.blocks import Floats, narrow_product
 from nmfprep.core.columns import reciprocal
 from nmfprep.factorization.nnls import nnls
-from nmfprep.factorization.postprocess import misfit
+from nmfprep.factorization.postprocess import BLURRED, misfit
 from nmfprep.unmixing.areas import area_weights
 from nmfprep.unmixing.few_per_pixel import best_few
 
@@ -29,7 +29,7 @@ def unmix(
     spectra = endmembers if is_area else peak_one(endmembers)
     # Of spectra that repeat each other, the first gets all the weight.
     distinct = np.sort(np.unique(spectra, axis=0, return_index=True)[1])
-    gram, products = spectra[distinct] @ spectra[distinct].T, pixels @ spectra[distinct].T
+    gram, products = spectra[distinct] @ spectra[distinct].T, narrow_product(pixels, spectra[distinct].T)
     if max_per_pixel is not None and max_per_pixel < len(distinct):
         found = best_few(gram, products, max_per_pixel, sum_to_one=is_area)
     else:
@@ -43,7 +43,11 @@ def unmix(
         weights[unlit[~pixels[unlit].any(axis=1)]] = 0.0
     total = weights.sum(axis=1)
     abundances = weights / np.where(total > 0, total, np.nan)[:, None]
-    return abundances, weights @ spectra.max(axis=1), misfit(pixels, weights, spectra)
+    energies = np.einsum("ij,ij->i", pixels, pixels)
+    squares = energies + np.einsum("ij,ij->i", found @ gram - 2 * products, found)
+    blurred = np.flatnonzero(squares < BLURRED**2 * energies)
+    squares[blurred] = misfit(pixels[blurred], weights[blurred], spectra)
+    return abundances, weights @ spectra.max(axis=1), squares
 
 
 def mixture(abundances: Floats, brightness: Floats, endmembers: Floats, kind: str) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nmfprep.core.blocks import Floats
 from nmfprep.core.compiled import kernel
+from nmfprep.factorization.nnls import nnls
 
 GAIN_TOLERANCE = 1e-13  # on the gradient, relative to the largest squared norm of a spectrum
 DEPENDENT = 1e-14  # the least pivot, likewise
@@ -16,6 +17,31 @@ DEPENDENT = 1e-14  # the least pivot, likewise
 
 def area_weights(gram: Floats, products: Floats) -> Floats:
     """For each row p of ``products`` (h, r), minimise ½ aᵀ gram a − pᵀa over a ≥ 0 with Σ a = 1."""
+    # With one weight written as 1 less the others, the problem is an NNLS, which is quick. That is the answer
+    # wherever this weight stays nonnegative, as that of a pixel's main material nearly always does.
+    r = len(gram)
+    weights, system = np.empty(products.shape), np.pad(gram, (0, 1), constant_values=gram.diagonal().max())
+    system[r, r] = 0.0
+    inverse = np.linalg.pinv(system, hermitian=True)[:, :r]
+    main = (products @ inverse[:r] + system[0, r] * inverse[r]).argmax(
+        axis=1
+    )  # by the weights without bounds
+    for k in np.unique(main):
+        rows, along = np.flatnonzero(main == k), gram[k] - gram[k, k]
+        differences = gram - gram[k, k] - along - along[:, None]
+        differences[k] = differences[:, k] = 0.0
+        np.fill_diagonal(differences, differences.diagonal().clip(0))
+        some = products.take(rows, axis=0)
+        found = nnls(differences, some - some[:, k : k + 1] - along)
+        found[:, k] = 1 - found.sum(axis=1)
+        weights[rows] = found
+    if len(rest := np.flatnonzero(weights[np.arange(len(main)), main] < 0)):
+        weights[rest] = by_active_sets(gram, products[rest])
+    return weights
+
+
+def by_active_sets(gram: Floats, products: Floats) -> Floats:
+    """The same, for any pixel, but several times slower."""
     scale = 1 / (gram.diagonal().max() or 1.0)
     # Where the weights sum to one, a constant added to the Gram matrix moves no minimum. It makes the matrix
     # definite on every set of spectra that the solver can reach, also with a shade that is all zero.

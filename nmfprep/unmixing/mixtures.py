@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from nmfprep.core.angles import unit_rows
-from nmfprep.core.blocks import Floats
+from nmfprep.core.blocks import Floats, narrow_product
 from nmfprep.core.columns import reciprocal
 from nmfprep.factorization.nnls import nnls
 from nmfprep.tuning.noise import Unexplained, with_rare, worst_group
@@ -35,7 +35,7 @@ class Mixtures:
     @classmethod
     def _fitted(cls, pixels: Floats, sampled: int, energies: Floats, spectra: Floats) -> Self:
         shapes = peak_one(spectra)
-        products = pixels @ shapes.T
+        products = narrow_product(pixels, shapes.T)
         weights = nnls(shapes @ shapes.T, products)
         # At the optimum the residual is orthogonal to the fit, so it need not be formed.
         misfit = (energies - np.einsum("ij,ij->i", weights, products)).clip(0)

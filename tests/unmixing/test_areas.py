@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import nnls
 
 from nmfprep import InputError
-from nmfprep.unmixing import few_per_pixel
+from nmfprep.unmixing import areas, few_per_pixel
 from nmfprep.unmixing.abundances import mixture, unmix
 from nmfprep.unmixing.areas import area_weights
 from nmfprep.unmixing.few_per_pixel import check_library_size
@@ -26,7 +26,8 @@ def by_piqp(spectra, pixel):
 
 @pytest.mark.parametrize(("r", "n"), [(1, 5), (2, 2), (3, 30), (8, 40), (15, 9), (17, 60), (40, 60)])
 @pytest.mark.parametrize("awkward", ["plain", "a shade", "a mixture", "alike"])
-def test_area_weights_are_those_of_a_qp_solver(r, n, awkward):
+@pytest.mark.parametrize("solve", [area_weights, areas.by_active_sets])
+def test_area_weights_are_those_of_a_qp_solver(r, n, awkward, solve):
     rng = np.random.default_rng([r, n])
     spectra = rng.random((r, n))
     if awkward == "a shade":
@@ -37,7 +38,7 @@ def test_area_weights_are_those_of_a_qp_solver(r, n, awkward):
         spectra = 1 + 0.01 * spectra
     pixels = rng.dirichlet([0.3] * r, 25) @ spectra * rng.uniform(0.8, 1.2, (25, 1))
     pixels = np.vstack([pixels + rng.normal(0, 0.02, pixels.shape), spectra[:2], np.zeros(n)])
-    weights = area_weights(1e8 * spectra @ spectra.T, 1e8 * pixels @ spectra.T)
+    weights = solve(1e8 * spectra @ spectra.T, 1e8 * pixels @ spectra.T)
     assert weights.min() >= 0 and np.allclose(weights.sum(axis=1), 1, rtol=0, atol=1e-14)
     expected = np.array([by_piqp(spectra, pixel) for pixel in pixels])
     ours, theirs = (((w @ spectra - pixels) ** 2).sum(axis=1) for w in (weights, expected))
