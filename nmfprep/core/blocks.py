@@ -152,7 +152,7 @@ def add(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def narrow_product(rows: Floats, matrix: Floats) -> Floats:
-    """``rows @ matrix`` for a matrix of few columns. In strips, BLAS does not first copy the rows, and is twice as fast."""
+    """``rows @ matrix`` for a few columns. On a strip, BLAS does not first copy the rows, and is twice as fast."""
     height = max(SHORTEST_STRIP, SMALL_PRODUCT // matrix.size)
     product, matrix = np.empty((len(rows), matrix.shape[1])), np.ascontiguousarray(matrix)
     for top in range(0, len(rows), height):

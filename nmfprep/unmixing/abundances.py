@@ -38,12 +38,10 @@ def unmix(
     if len(distinct) < len(spectra):
         weights = np.zeros((len(pixels), len(spectra)))
         weights[:, distinct] = found
-    if is_area:
-        unlit = np.flatnonzero(~products.any(axis=1))
-        weights[unlit[~pixels[unlit].any(axis=1)]] = 0.0
-    total = weights.sum(axis=1)
-    abundances = weights / np.where(total > 0, total, np.nan)[:, None]
     energies = np.einsum("ij,ij->i", pixels, pixels)
+    weights[energies == 0] = 0.0
+    total = weights @ np.ones(len(spectra))
+    abundances = weights / np.where(total > 0, total, np.nan)[:, None]
     squares = energies + np.einsum("ij,ij->i", found @ gram - 2 * products, found)
     blurred = np.flatnonzero(squares < BLURRED**2 * energies)
     squares[blurred] = misfit(pixels[blurred], weights[blurred], spectra)

@@ -26,14 +26,14 @@ def area_weights(gram: Floats, products: Floats) -> Floats:
     main = (products @ inverse[:r] + system[0, r] * inverse[r]).argmax(
         axis=1
     )  # by the weights without bounds
-    for k in np.unique(main):
+    for k in np.flatnonzero(np.bincount(main)):
         rows, along = np.flatnonzero(main == k), gram[k] - gram[k, k]
         differences = gram - gram[k, k] - along - along[:, None]
         differences[k] = differences[:, k] = 0.0
         np.fill_diagonal(differences, differences.diagonal().clip(0))
         some = products.take(rows, axis=0)
         found = nnls(differences, some - some[:, k : k + 1] - along)
-        found[:, k] = 1 - found.sum(axis=1)
+        found[:, k] = 1 - found @ np.ones(r)
         weights[rows] = found
     if len(rest := np.flatnonzero(weights[np.arange(len(main)), main] < 0)):
         weights[rest] = by_active_sets(gram, products[rest])
