@@ -34,12 +34,12 @@ def unmix(
         found = best_few(gram, products, max_per_pixel, sum_to_one=is_area)
     else:
         found = area_weights(gram, products) if is_area else nnls(gram, products)
+    energies = np.einsum("ij,ij->i", pixels, pixels)
+    found[energies == 0] = 0.0  # A pixel with no signal has no abundances of either kind.
     weights = found
     if len(distinct) < len(spectra):
         weights = np.zeros((len(pixels), len(spectra)))
         weights[:, distinct] = found
-    energies = np.einsum("ij,ij->i", pixels, pixels)
-    weights[energies == 0] = 0.0
     total = weights @ np.ones(len(spectra))
     abundances = weights / np.where(total > 0, total, np.nan)[:, None]
     squares = energies + np.einsum("ij,ij->i", found @ gram - 2 * products, found)

@@ -79,3 +79,11 @@ def test_the_limits_of_a_library():
     ]:
         with pytest.raises(InputError, match=cause):
             check_library_size(*refused)
+
+
+@pytest.mark.parametrize("kind", ["signal", "area"])
+def test_a_pixel_with_no_signal_has_no_abundances_and_no_residual(kind):
+    abundances, brightness, misfit = unmix(
+        np.zeros((1, 3)), np.array([[1.0, 2, 3], [1, 2, 3], [3, 1, 1]]), kind
+    )
+    assert np.isnan(abundances).all() and brightness == misfit == 0
