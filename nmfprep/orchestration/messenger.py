@@ -143,7 +143,7 @@ class Messenger:
                 client.request("PATCH", "/artifacts/{id}", path_params={"id": self._bar}, json=update)
 
     def _break_silence(self) -> None:
-        at_work = self.doing is not None and (self.doing or self.last_line) and not self._closing.is_set()
+        at_work = self.doing is not None and not self._closing.is_set()
         if at_work and time.monotonic() - self.heard >= QUIET_SECONDS:
             self.heard = time.monotonic()
             get_run_logger().info("Still at work: %s", self.doing or self.last_line)

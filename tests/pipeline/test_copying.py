@@ -39,7 +39,7 @@ def test_every_cut_gives_the_same_copy(tmp_path, monkeypatch, cut):
     reading = Reading(mask=str(save(tmp_path / "mask.npy", keep)), drop_bands="0")
     path = str(save(tmp_path / "scene.npy", values))
     source, group, passes, reads = open_source(path, reading), Group(str(tmp_path), "copy"), [], []
-    monkeypatch.setattr(identity, "plan_blocks", lambda *_: PLANS[cut])
+    monkeypatch.setattr(identity, "plan_blocks", lambda *_, **__: PLANS[cut])
     read = Group.read
     monkeypatch.setattr(Group, "read", lambda *arguments: reads.append(arguments) or read(*arguments))
 
