@@ -102,10 +102,14 @@ def large(folder: Path) -> Iterator[Ratio]:
     )
     require(angle <= MOST_ANGLE, f"the mean angle is above {MOST_ANGLE}")
     yield Ratio("run, 2000 × 2000 × 200, no options", seconds, "one pass on one core", peer, 8, True)
-    if summary["passes"] > MOST_PASSES:
-        sys.exit(
-            f"MISSED: the stored input was read {summary['passes']} times, and the target is {MOST_PASSES}."
-        )
+    yield Ratio(
+        "  its reads of the stored input",
+        summary["passes"],
+        "one read (counts, not seconds)",
+        1,
+        MOST_PASSES,
+        True,
+    )
 
 
 CASES = {"pines": pines, "raman": raman, "large": large}

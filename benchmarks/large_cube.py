@@ -82,7 +82,9 @@ def watch(command: psutil.Popen) -> list[tuple[str, int]]:
             for process in (command, *command.children(recursive=True)):
                 with suppress(psutil.Error):
                     if line := " ".join(process.cmdline()):
-                        role = "worker" if "spawn_main" in line else "other"
+                        # A worker is spawned, or is forked from a server whose command line it keeps.
+                        is_forked = "forkserver" in line and process.parent().cmdline() == process.cmdline()
+                        role = "worker" if is_forked or "spawn_main" in line else "other"
                         seen[process.pid] = ("driver" if process is command else role, peak_resident(process))
         time.sleep(WATCH_SECONDS)
     return list(seen.values())
