@@ -1,9 +1,10 @@
 """The choice of ε from the data alone.
 
-A larger ε narrows the cone of the spectra. While the cone only sheds empty room, it fits the pixels as well as
-ever. Once it cuts into them the error climbs, often off a cliff, and the materials are lost. So the best ε is
-the last before the error rises. The error here is that of the polished V with U left free: the paper's improved
-error also counts the noise that U's zeros shut out, which hides the bend on quiet scenes.
+A small ε removes only directions that no pixel uses, so the error does not rise. A larger one cuts into the
+pixels: the error climbs, often in a jump, and the materials are lost. So the best ε is the last before the rise.
+
+The error here is that of the polished V with U left free. The paper's improved error holds the zeros of U, and so
+also counts noise, which would hide the rise on a quiet scene.
 """
 
 import logging

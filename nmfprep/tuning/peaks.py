@@ -40,5 +40,7 @@ def bands_above_baseline(rows: Floats) -> Indices | None:
 
     A QP would fit its band's noise with hundreds of those others, which takes minutes and finds no material.
     """
-    quiet, lit = rows.std(axis=0) < QUIET * noise_level(rows), rows.any(axis=0)
+    if not (noise := noise_level(rows)):
+        return None
+    quiet, lit = rows.std(axis=0) < QUIET * noise, rows.any(axis=0)
     return np.flatnonzero(~quiet) if MOST < quiet[lit].mean() < 1 else None

@@ -137,3 +137,9 @@ def test_a_fixed_epsilon_below_the_noise_is_warned_of(tmp_path):
     path = save(tmp_path / "scene.npy", scene(40, 40))  # Its noise is 0.003 of the peak.
     warned = [run(path, tmp_path / f"{e}.zarr", "--epsilon", e).summary["warnings"] for e in (0.002, 0.03)]
     assert ["too small for the noise" in " ".join(warnings) for warnings in warned] == [True, False]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_scene_with_an_empty_glimpse_is_not_screened(monkeypatch):
+    monkeypatch.setattr("nmfprep.tuning.outliers.GLIMPSE_ROWS", 1e-3)
+    assert not nmfprep.unmix(scene(12, 10), 3, 0.01, starts=1).outlier.any()

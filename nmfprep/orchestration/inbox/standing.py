@@ -15,8 +15,8 @@ from nmfprep.core.errors import BusyError, NmfprepError, StoreError
 from nmfprep.formats.listing import Candidate
 from nmfprep.orchestration.inbox.attempts import after_failure, result_in, store_of
 from nmfprep.orchestration.inbox.cube_queue import DIED, CubeQueue
+from nmfprep.orchestration.inbox.inbox_table import Outcome
 from nmfprep.orchestration.inbox.ledger import Entry, Ledger, read_index, write_index
-from nmfprep.orchestration.inbox.tally import Outcome
 from nmfprep.store.folder import open_folder, store_errors
 
 SPOT_CHECKS = 200  # finished cubes whose entry and store a tick opens; of the others it only lists the store

@@ -12,9 +12,9 @@ from prefect import State
 from nmfprep.core.errors import BusyError, NmfprepError
 from nmfprep.orchestration.inbox.attempts import attempt, result_in
 from nmfprep.orchestration.inbox.cube_queue import CubeQueue
+from nmfprep.orchestration.inbox.inbox_table import Outcome
 from nmfprep.orchestration.inbox.ledger import Entry
 from nmfprep.orchestration.inbox.standing import QUEUED, Cube, standing
-from nmfprep.orchestration.inbox.tally import Outcome
 from nmfprep.orchestration.messenger import CancelledError, cancel_subflows, stop_if_cancelled
 from nmfprep.orchestration.runs import despite_lost_lease
 from nmfprep.pipeline.job import Job, identify

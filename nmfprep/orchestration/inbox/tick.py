@@ -14,9 +14,9 @@ from nmfprep.formats.locations.files import File, files_under, is_folder, look_a
 from nmfprep.formats.locations.urls import absolute
 from nmfprep.options.gates import Gates
 from nmfprep.orchestration.inbox.cube_queue import CubeQueue
+from nmfprep.orchestration.inbox.inbox_table import Outcome, conclude
 from nmfprep.orchestration.inbox.standing import QUEUED, Cube, review
 from nmfprep.orchestration.inbox.starter import Starter, wait_for_runs
-from nmfprep.orchestration.inbox.tally import Outcome, conclude
 from nmfprep.orchestration.messenger import show_progress, stop_if_cancelled
 from nmfprep.orchestration.runs import this_run
 from nmfprep.orchestration.tasks import step
