@@ -24,6 +24,8 @@ from benchmarks.timing import Ratio, fastest, hardware, require
 from nmfprep.core.blocks import Block, BlockMatrix, Floats, split
 from nmfprep.options.method import Subtraction
 from nmfprep.preprocessing import gram, rounds, solution
+from nmfprep.tuning.extremes import scan_for_extremes
+from nmfprep.tuning.noise import estimate_noise
 from tests.scenes.datasets import cbcl, data_file, indian_pines, pines_mixtures
 from tests.scenes.raman import raman_map
 
@@ -109,7 +111,7 @@ def passes(rows: int = 4_000_000) -> Iterator[Ratio]:
     loaders = [partial(load, part) for part in split(rows, rows // 20_000)]
     matrix = BlockMatrix((rows, 200), loaders, on_pass=partial(made.append, 1))
     columns, sums = gram.measure_and_sum(matrix, None)
-    near = rounds.extreme_rows(matrix, columns, sums, 0.008, Subtraction())
+    near = scan_for_extremes(matrix, columns, sums, estimate_noise(columns.sample)).pieces
     made.clear()
     rounds.solve_columns(matrix, columns, sums, rounds.begin(columns), 0.01, Subtraction(), near=near)
     yield Ratio(f"scans by the QPs, {rows:,} rows", len(made), "one scan", 1, 2, at_most=True)

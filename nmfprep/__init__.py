@@ -19,7 +19,7 @@ if typing.TYPE_CHECKING:
     from nmfprep.api.whole_runs import apply, unmix
     from nmfprep.store.result import open_result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 # PreNMF is public too. It is left out so that `import *` and `help` work without scikit-learn.
 __all__ = [
     "InputError",

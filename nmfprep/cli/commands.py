@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,22 @@ from nmfprep.cli.parser import from_flags
 from nmfprep.cli.terminal import carry_out, print_json, print_rows, print_summary, showing_progress
 from nmfprep.core.errors import InputError
 from nmfprep.core.process_state import collector_paused
-from nmfprep.options.compute import Compute
+from nmfprep.options.compute import BYTES_PER_WORKER, Compute
 from nmfprep.options.method import Method, Search, Subtraction
 from nmfprep.options.reading import Reading
 from nmfprep.options.scoring import Scoring
 
 
 def run(arguments: Namespace) -> int:
+    from nmfprep.execution.clusters import local
     from nmfprep.orchestration.server import head_start
 
     groups: list[Any] = [from_flags(group, arguments) for group in (Method, Reading, Compute, Scoring)]
-    # Prefect's server takes longer to start than all else, so it starts before the numerics are imported.
-    with nullcontext() if arguments.no_prefect else head_start() as server:
+    # Prefect's server and a cluster take longer to start than all else, so they start before the numerics are imported.
+    with (
+        nullcontext() if arguments.no_prefect else head_start() as server,
+        local.head_start() if _needs_local_cluster(groups[2], arguments.input) else nullcontext(),
+    ):
         with collector_paused():  # Importing makes many objects and next to no garbage.
             from nmfprep.pipeline.job import Job
             from nmfprep.pipeline.scenes.summary import failures
@@ -38,6 +42,15 @@ def run(arguments: Namespace) -> int:
 
 
 preprocess = apply = run
+
+
+def _needs_local_cluster(compute: Compute, inputs: list[str]) -> bool:
+    """As far as can be told before any input is opened."""
+    if compute != Compute():
+        return compute.cluster is None and compute.workers != 0
+    with suppress(OSError, ValueError):  # It may be a URL or a pattern.
+        return sum(Path(name).stat().st_size for name in inputs) > BYTES_PER_WORKER
+    return False
 
 
 def demo(arguments: Namespace) -> None:

@@ -44,12 +44,26 @@ def join(*blocks: Block) -> Block:
     return Block(np.concatenate([b.rows for b in blocks]), np.concatenate([b.values for b in blocks]))
 
 
+def union(first: Block, second: Block) -> Block:
+    """The first's rows in their places, then the second's others. Each is copied once."""
+    if not len(new := np.flatnonzero(~np.isin(second.rows, first.rows))):
+        return first
+    values = np.empty((len(first.rows) + len(new), first.values.shape[1]))
+    values[: len(first.rows)] = first.values
+    second.values.take(new, axis=0, out=values[len(first.rows) :], mode="clip")
+    return Block(np.append(first.rows, second.rows[new]), values)
+
+
 def in_order(block: Block) -> Block:
     """The rows by rising position, which does not depend on the chunking."""
     if (np.diff(block.rows) > 0).all():
         return block
     order = np.argsort(block.rows)
     return Block(block.rows[order], block.values[order])
+
+
+def is_among(positions: Indices, ascending: Indices) -> Flags:
+    return np.searchsorted(ascending, positions, "right") > np.searchsorted(ascending, positions)
 
 
 class LeftOut(NamedTuple):
@@ -59,7 +73,7 @@ class LeftOut(NamedTuple):
     columns: Indices = np.zeros(0, np.int64)
 
     def holds(self, positions: Indices) -> Flags:
-        return np.searchsorted(self.rows, positions, "right") > np.searchsorted(self.rows, positions)
+        return is_among(positions, self.rows)
 
     def zeroed(self, values: Floats) -> Floats:
         if len(self.columns):

@@ -33,6 +33,11 @@ class Child:
     process: "subprocess.Popen[bytes]"
     folder: Path
 
+    def send(self, request: Any) -> None:
+        """Say what the child is to do. It can import its libraries before it knows."""
+        (partial := self.folder / "request.partial").write_bytes(pickle.dumps(request))
+        partial.replace(self.folder / "request")
+
     def wait_until_ready(self) -> str:
         """Return what the child announces, or raise `ChildProcessError` with the last line of its log."""
         assert self.process.stdout is not None
@@ -80,14 +85,13 @@ def _is_alive(process: psutil.Process) -> bool:
 
 @contextmanager
 def child_process(
-    module: str, environment: Mapping[str, str], *, request: Any = None, scratch: str | None = None
+    module: str, environment: Mapping[str, str], *, scratch: str | None = None
 ) -> Iterator[Child]:
     """Run ``python -m module`` without waiting for it. Its folder is made in ``scratch``, if that is given."""
     with ExitStack() as stack:
         prefix = f"nmfprep-{module.rpartition('.')[2]}-"
         folder = Path(tempfile.mkdtemp(prefix=prefix, dir=scratch)).absolute()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        (folder / "request").write_bytes(pickle.dumps(request))
         path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", module, str(folder)],
@@ -111,6 +115,9 @@ class Parent:
     pipe: TextIO
 
     def request(self) -> Any:
+        """Wait for what the parent sends."""
+        while not (self.folder / "request").exists():
+            time.sleep(0.01)
         return pickle.loads((self.folder / "request").read_bytes())
 
     def announce(self, line: object) -> None:

@@ -32,6 +32,14 @@ class Columns:
     def sample_is_whole(self) -> bool:
         return len(self.sample) == self.row_count
 
+    @property
+    def sampled(self) -> Block:
+        return Block(self.sample_rows, self.sample)
+
+    def of_sample(self) -> "Columns":
+        """The columns of the matrix that the sample is by itself."""
+        return measure_block(self.sampled, 1.0, allow_negative=True).columns()
+
     def thinned(self, count: int) -> Floats:
         """About ``count`` rows of the sample."""
         if count >= len(self.sample):

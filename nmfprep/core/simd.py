@@ -15,12 +15,25 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-__all__ = ["count_above", "load", "positive_part", "prefetch", "store", "total", "transpose", "zeros"]
+__all__ = [
+    "bits_above",
+    "count_above",
+    "load",
+    "only",
+    "positive_part",
+    "prefetch",
+    "store",
+    "total",
+    "transpose",
+    "zeros",
+]
 
 try:
     from nmfprep.core.simd_llvm import (
+        bits_above,
         count_above,
         load,
+        only,
         positive_part,
         prefetch,
         store,
@@ -73,6 +86,14 @@ except (ImportError, AttributeError, TypeError) as error:
     @register_jitable
     def count_above(lanes: Any, level: Any) -> Any:
         return (lanes > level).sum()
+
+    @register_jitable
+    def bits_above(lanes: Any, level: Any) -> Any:
+        return ((lanes > level) << np.arange(len(lanes))).sum()
+
+    @register_jitable
+    def only(lanes: Any, bits: int) -> Any:
+        return np.where(bits >> np.arange(len(lanes)) & 1, lanes, 0.0)
 
     @register_jitable
     def transpose(a: Any, b: Any, c: Any, d: Any) -> Any:

@@ -176,6 +176,30 @@ def count_above(typing: Any, lanes: Any, level: Any) -> Any:
 
 
 @intrinsic
+def bits_above(typing: Any, lanes: Any, level: Any) -> Any:
+    """The integer whose bit i tells whether lane i exceeds ``level``."""
+    _require_one_width(lanes, level)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        above = builder.fcmp_ordered(">", values[0], _spread(context, builder, values[1], level, lanes))
+        return builder.zext(builder.bitcast(above, ir.IntType(lanes.width)), ir.IntType(64))
+
+    return types.int64(lanes, level), emit
+
+
+@intrinsic
+def only(typing: Any, lanes: Any, bits: Any) -> Any:
+    """The lanes whose bits are set, and zero in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask = builder.trunc(values[1], ir.IntType(lanes.width))
+        chosen = builder.bitcast(mask, ir.VectorType(ir.IntType(1), lanes.width))
+        return builder.select(chosen, values[0], ir.Constant(context.get_value_type(lanes), None))
+
+    return lanes(lanes, types.int64), emit
+
+
+@intrinsic
 def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The columns of the 4×4 matrix with these rows."""
     _require_one_width(a, b, c, d, Lanes(4))

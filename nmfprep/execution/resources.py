@@ -13,14 +13,13 @@ from nmfprep.execution.clusters.file import is_address, read_cluster_file
 from nmfprep.execution.task import Probe, RunToken
 from nmfprep.execution.workers import checked_workers, demanding_a_worker
 from nmfprep.formats.locations.urls import refuse_credentials
-from nmfprep.options.compute import Compute, memory_bytes
+from nmfprep.options.compute import BYTES_PER_WORKER, Compute, memory_bytes
 
 WORKER_BASE = 250 * 10**6  # a worker's resident size before any data: Python, Dask, SciPy and compiled code
 USABLE_SHARE = 0.8  # of its limit, at which Dask pauses a worker
 MIN_TASK_MEMORY = 64 * 10**6
 DEFAULT_WORKER_MEMORY = 10**9  # the least that a worker gets when their number is ours to choose
-# Beyond a few, a local worker is started only for this much data, as float64.
-FEW_WORKERS, BYTES_PER_WORKER = 4, 256 * 10**6
+FEW_WORKERS = 4  # Beyond these, a local worker is started only for each BYTES_PER_WORKER.
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,17 @@ tableau, which turns a row's products into its variables in the set and its gain
 is not to be trusted, so each answer is checked, and the rows that fail are left to the caller.
 """
 
+from typing import Any
+
 import numpy as np
 
 from nmfprep.core.blocks import Flags, Floats
 from nmfprep.core.compiled import inner_kernel, kernel
-from nmfprep.core.simd import load, store, zeros
+from nmfprep.core.simd import bits_above, load, only, store, zeros
 
 MAX_RANK = 14  # there are 2^r sets, though only those in use take memory
 WIDTH = 16
+LARGEST = float(np.finfo(float).max)
 BLOCK_EXCHANGES = 6  # after these, one variable is exchanged at a time, which cannot cycle
 
 
@@ -24,8 +27,8 @@ def solve(H: Floats, products: Floats, scale: Floats, tolerance: float) -> tuple
     X, failed = np.zeros((h, r)), np.zeros(h, np.bool_)
     # Matrix 0 is H itself; matrix 1 + s is the tableau of the set whose bits are s.
     matrices, built = np.empty((1 + 2**r, r, WIDTH)), np.zeros(2**r, np.bool_)
-    work = np.zeros((5, WIDTH))
-    p, out, x, gain, fit, left = work[0], work[1], work[2], work[3], work[4], np.zeros((r, WIDTH))
+    work, left = np.zeros((3, WIDTH)), np.zeros((r, WIDTH))
+    p, x, gain = work[0], work[1], work[2]
     for k in range(r):
         for j in range(WIDTH):
             matrices[0, k, j] = H[k, j] if j < r else 0.0
@@ -40,39 +43,31 @@ def solve(H: Floats, products: Floats, scale: Floats, tolerance: float) -> tuple
             if not built[free]:
                 _eliminate(matrices, free, left)
                 built[free] = True
-            _apply(matrices, 1 + free, p, out)
-            negative = rising = 0
-            for k in range(r):
-                negative |= (out[k] <= floor) << k
-                rising |= (out[k] > floor) << k
-            wrong = (negative & free) | (rising & allowed & ~free)
+            out = _apply(matrices, 1 + free, p)
+            wrong = (bits_above(out, floor) ^ free) & allowed
             if not wrong:
                 break
             free ^= wrong if turn < BLOCK_EXCHANGES else wrong & -wrong
+        # One step of iterative refinement, and then the check.
+        store(x, 0, only(out, free))
+        store(gain, 0, load(p, 0, WIDTH) - _apply(matrices, 0, x))
+        answer = load(x, 0, WIDTH) + only(_apply(matrices, 1 + free, gain), free)
+        store(x, 0, answer)
+        slopes = load(p, 0, WIDTH) - _apply(matrices, 0, x)
+        unmet = (bits_above(slopes, floor) & allowed) | (bits_above(-1.0 * slopes, floor) & free)
+        failed[row] = unmet != 0 or bits_above(answer, 0.0) != free or bits_above(answer, LARGEST) != 0
         for k in range(r):
-            x[k] = out[k] if free >> k & 1 else 0.0
-        _apply(matrices, 0, x, fit)
-        if not wrong:  # One step of iterative refinement.
-            for k in range(r):
-                gain[k] = p[k] - fit[k]
-            _apply(matrices, 1 + free, gain, out)
-            for k in range(r):
-                x[k] += out[k] if free >> k & 1 else 0.0
-            _apply(matrices, 0, x, fit)
-        for k in range(r):
-            slope = abs(p[k] - fit[k]) if free >> k & 1 else (p[k] - fit[k]) * (allowed >> k & 1)
-            failed[row] |= not (slope <= floor and x[k] >= 0)
             X[row, k] = x[k] * scale[k]
     return X, failed
 
 
 @inner_kernel
-def _apply(matrices: Floats, which: int, vector: Floats, out: Floats) -> None:
+def _apply(matrices: Floats, which: int, vector: Floats) -> Any:
     """The matrices are held transposed."""
     result = zeros(WIDTH)
     for k in range(matrices.shape[1]):
         result = result + vector[k] * load(matrices, (which, k, 0), WIDTH)
-    store(out, 0, result)
+    return result
 
 
 @inner_kernel

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, add
+from nmfprep.core.blocks import Block, BlockMatrix, Floats, add
 from nmfprep.core.products import narrow_product
 from nmfprep.factorization.nnls import nnls
 
@@ -28,14 +28,20 @@ class LeftFactor:
 
     def __call__(self, rows: Floats) -> Floats:
         """(h, n) → (h, r)."""
-        return self.with_zeros(rows, None if self.support is None else self.support(rows) == 0)
+        return self.with_support(rows)[0]
 
-    def with_zeros(self, rows: Floats, zeros: Flags | None) -> Floats:
-        """The same, for a caller who already knows where the support is zero."""
-        products = narrow_product(rows, self.projection) - self.penalty
-        if zeros is not None:
-            products[zeros] = -np.inf
-        return nnls(self.V @ self.V.T, products)
+    def with_support(self, rows: Floats) -> list[Floats]:
+        """U, and then the support's own U if there is one. The rows are read once for both."""
+        if (support := self.support) is None:
+            return [self._fit(narrow_product(rows, self.projection))]
+        assert support.support is None
+        both = narrow_product(rows, np.hstack((self.projection, support.projection)))
+        products, of_support = np.hsplit(both, 2)
+        U = support._fit(of_support)
+        return [self._fit(np.where(U == 0, -np.inf, products)), U]
+
+    def _fit(self, products: Floats) -> Floats:
+        return nnls(self.V @ self.V.T, products - self.penalty)
 
     def rescaled(self, order: np.ndarray, peaks: Floats) -> Self:
         """The factor whose U is ``U[:, order] / peaks``, with the same product U V."""

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmfprep.core.blocks import Block, BlockMatrix, Floats, add, strips
+from nmfprep.core.blocks import Block, BlockMatrix, Flags, Floats, add, strips
 from nmfprep.core.columns import Columns
+from nmfprep.core.products import transposed_product
 from nmfprep.factorization import hals
 from nmfprep.factorization.left_factor import LeftFactor, refit, sum_products
 from nmfprep.factorization.sample import Sample
@@ -18,6 +19,8 @@ from nmfprep.options.method import Search
 POLISH_STEPS = 100
 # A relative error that is found as a difference of sums has too few digits left below this.
 BLURRED = 1e-4
+
+Restore = Callable[[Floats], Floats]  # maps the V that was found to one of M, for the inverse error
 
 
 @dataclass(frozen=True)
@@ -32,24 +35,36 @@ class Model:
     error_plain: float | None = None
     error_inverse: float | None = None
 
+    def rescaled(self, order: np.ndarray, peaks: Floats) -> "Model":
+        """The same product U V, with U's columns divided by their ``peaks``, and then put in this order."""
+        peaks = peaks[order]
+        left_factor, V = self.left_factor.rescaled(order, peaks), self.V[order] * peaks[:, None]
+        return replace(self, left_factor=left_factor, V=V, order=self.order[order])
+
 
 class Tally(NamedTuple):
-    """Sums over some rows for one U: its errors, and the statistics of its columns."""
+    """Sums over some rows for one U."""
 
-    misfit: Floats  # ‖M − U V‖² for each V given
     UtU: Floats
     UtM: Floats
     zeros: int
-    peaks: Floats  # (r,)
+    highest: Floats  # (r,)
 
     @classmethod
-    def of(cls, rows: Floats, U: Floats, factors: Sequence[Floats] = ()) -> "Tally":
-        misfits = np.array([misfit(rows, U, V).sum() for V in factors])
+    def of(cls, U: Floats, UtM: Floats) -> "Tally":
         Ut = np.ascontiguousarray(U.T)  # NumPy is slow to reduce down a few columns.
-        return cls(misfits, U.T @ U, (rows.T @ U).T, int(np.count_nonzero(Ut == 0)), Ut.max(axis=1))
+        return cls(U.T @ U, UtM, Ut.size - int(np.count_nonzero(Ut)), Ut.max(axis=1, initial=0.0))
 
     def merge(self, other: "Tally") -> "Tally":
-        return Tally._make((*add(self[:-1], other[:-1]), np.maximum(self.peaks, other.peaks)))
+        return Tally._make((*add(self[:-1], other[:-1]), np.maximum(self.highest, other.highest)))
+
+    @property
+    def peaks(self) -> Floats:
+        """What to divide U's columns by. An empty column is left as it is."""
+        return np.where(self.highest > 0, self.highest, 1.0)
+
+
+Tallies = list[Tally]
 
 
 def misfit(rows: Floats, U: Floats, V: Floats) -> Floats:
@@ -68,8 +83,9 @@ def misfit(rows: Floats, U: Floats, V: Floats) -> Floats:
     return out
 
 
-def _tally(block: Block, left_factor: LeftFactor, factors: Sequence[Floats]) -> Tally:
-    return Tally.of(block.values, left_factor(block.values), factors)
+def _misfits(block: Block, left_factor: LeftFactor, factors: Sequence[Floats]) -> Floats:
+    U = left_factor(block.values)
+    return np.array([misfit(block.values, U, V).sum() for V in factors])
 
 
 def _energy(columns: Columns) -> float:
@@ -77,21 +93,31 @@ def _energy(columns: Columns) -> float:
 
 
 def _errors(matrix: BlockMatrix, columns: Columns, left_factor: LeftFactor, *factors: Floats) -> list[float]:
-    misfits = matrix.reduce(_tally, Tally.merge, left_factor, factors, label="plain error").misfit
+    misfits = matrix.reduce(_misfits, np.add, left_factor, factors, label="plain error")
     return np.sqrt(misfits / _energy(columns)).tolist()
 
 
 def settle(matrix: BlockMatrix, columns: Columns, left_factor: LeftFactor) -> Model:
-    """Measure the error, scale U to peak 1, and put the materials in order of falling ‖u vᵀ‖."""
-    tally = matrix.reduce(_tally, Tally.merge, left_factor, [left_factor.V], label="error")
-    return _model(left_factor, left_factor.V, math.sqrt(tally.misfit[0] / _energy(columns)), tally, columns)
+    """Measure the error, scale U to peak 1, and put the materials in order."""
+    tally, squares = matrix.reduce(_measure, _merge_measures, left_factor, label="error")
+    rank = len(left_factor.V)
+    error, sparsity = math.sqrt(squares / _energy(columns)), tally.zeros / (columns.row_count * rank)
+    return _in_order(Model(left_factor, left_factor.V, error, sparsity, np.arange(rank)), tally)
 
 
-def _model(left_factor: LeftFactor, V: Floats, error: float, tally: Tally, columns: Columns) -> Model:
-    order = np.argsort(-tally.UtU.diagonal() * (V**2).sum(axis=1), kind="stable")
-    peaks = np.where(tally.peaks > 0, tally.peaks, 1.0)[order]
-    sparsity = tally.zeros / (columns.row_count * len(order))
-    return Model(left_factor.rescaled(order, peaks), V[order] * peaks[:, None], error, sparsity, order)
+def _measure(block: Block, left_factor: LeftFactor) -> tuple[Tally, float]:
+    U = left_factor(block.values)
+    return Tally.of(U, np.zeros(0)), misfit(block.values, U, left_factor.V).sum()
+
+
+def _merge_measures(left: tuple[Tally, float], right: tuple[Tally, float]) -> tuple[Tally, float]:
+    return left[0].merge(right[0]), left[1] + right[1]
+
+
+def _in_order(model: Model, tally: Tally) -> Model:
+    """Scale U to peak 1, and put the materials in order of falling ‖u vᵀ‖."""
+    order = np.argsort(-tally.UtU.diagonal() * (model.V**2).sum(axis=1), kind="stable")
+    return model.rescaled(order, tally.peaks)
 
 
 def polish_sample(rows: Floats, U: Floats, V: Floats, search: Search) -> hals.Factors:
@@ -101,56 +127,63 @@ def polish_sample(rows: Floats, U: Floats, V: Floats, search: Search) -> hals.Fa
 
 
 def postprocess(
-    matrix: BlockMatrix,
-    columns: Columns,
-    found: LeftFactor,
-    search: Search,
-    restore: Callable[[Floats], Floats] | None = None,
+    matrix: BlockMatrix, columns: Columns, found: LeftFactor, search: Search, restore: Restore | None = None
 ) -> Model:
-    """Refit V to M and polish. ``restore`` maps the V that was found to one of M, for the inverse error."""
-    restored = [] if restore is None else [restore(found.V)]
-    polish = _polish_on_all_rows if matrix.in_memory else _polish_in_one_pass
-    model, (plain, *inverse) = polish(matrix, columns, found, search, restored)
-    return replace(model, error_plain=plain, error_inverse=inverse[0] if inverse else None)
+    """Refit V to M and polish. Where passes are costly, the polish is made on the sample alone."""
+    if matrix.in_memory:
+        return _polish_on_all_rows(matrix, columns, found, search, restore)
+    rows, U = columns.sample, found(columns.sample)
+    polished = LeftFactor.of(polish_sample(rows, U, refit(U.T @ U, U.T @ rows), search).V, support=found)
+    tallies = matrix.reduce(_tallies, merge_tallies, polished, label="refit")
+    return _in_order(*refitted(matrix, columns, polished, tallies, restore))
 
 
 def _polish_on_all_rows(
-    matrix: BlockMatrix, columns: Columns, found: LeftFactor, search: Search, restored: list[Floats]
-) -> tuple[Model, list[float]]:
-    """The polished model, and the errors of the U that was found: with its best V, and with the ``restored``."""
+    matrix: BlockMatrix, columns: Columns, found: LeftFactor, search: Search, restore: Restore | None
+) -> Model:
     V_plain = refit(*sum_products(matrix, found, "refit"))
-    errors = _errors(matrix, columns, found, V_plain, *restored)
+    plain, *inverse = _errors(matrix, columns, found, V_plain, *([restore(found.V)] if restore else []))
     V = polish_sample(columns.sample, found(columns.sample), V_plain, search).V
     model = settle(matrix, columns, finish(matrix, columns, V, search, support=found, label="polish"))
-    if model.error > errors[0]:  # The sample misled the polish.
+    if model.error > plain:  # The sample misled the polish.
         model = settle(matrix, columns, LeftFactor.of(V_plain, support=found))
-    return model, errors
+    return replace(model, error_plain=plain, error_inverse=inverse[0] if inverse else None)
 
 
-def _polish_in_one_pass(
-    matrix: BlockMatrix, columns: Columns, found: LeftFactor, search: Search, restored: list[Floats]
-) -> tuple[Model, list[float]]:
-    """As `_polish_on_all_rows`, for costly passes: polish on the sample, then refit V to all rows."""
-    rows, U = columns.sample, found(columns.sample)
-    polished = LeftFactor.of(polish_sample(rows, U, refit(U.T @ U, U.T @ rows), search).V, support=found)
-    before, after = matrix.reduce(_tally_both, _merge_both, polished, label="refit")
-
-    def errors_of(left_factor: LeftFactor, tally: Tally, *factors: Floats) -> list[float]:
-        errors = [hals.relative_error(_energy(columns), tally.UtU, tally.UtM, V) for V in factors]
-        return errors if min(errors) > BLURRED else _errors(matrix, columns, left_factor, *factors)
-
-    V_plain, V = refit(before.UtU, before.UtM), refit(after.UtU, after.UtM)
-    errors, (error,) = errors_of(found, before, V_plain, *restored), errors_of(polished, after, V)
-    if error > errors[0]:  # The sample misled the polish.
-        return _model(found, V_plain, errors[0], before, columns), errors
-    return _model(polished, V, error, after, columns), errors
+def tally_rows(rows: Floats, left_factor: LeftFactor, counted: Flags | None = None) -> tuple[Floats, Tallies]:
+    """U for these rows, and its sums over the ``counted`` ones. Those of its support follow, if it has one."""
+    factors = left_factor.with_support(rows)
+    kept = slice(None) if counted is None or counted.all() else counted
+    UtM = np.split(transposed_product(rows[kept], np.hstack(factors)[kept]).T, len(factors))
+    return factors[0], [Tally.of(U[kept], products) for U, products in zip(factors, UtM, strict=True)]
 
 
-def _tally_both(block: Block, polished: LeftFactor) -> tuple[Tally, Tally]:
-    assert polished.support is not None
-    U = polished.support(block.values)
-    return Tally.of(block.values, U), Tally.of(block.values, polished.with_zeros(block.values, U == 0))
+def _tallies(block: Block, left_factor: LeftFactor) -> Tallies:
+    return tally_rows(block.values, left_factor)[1]
 
 
-def _merge_both(left: tuple[Tally, Tally], right: tuple[Tally, Tally]) -> tuple[Tally, Tally]:
-    return left[0].merge(right[0]), left[1].merge(right[1])
+def merge_tallies(left: Tallies, right: Tallies) -> Tallies:
+    return [a.merge(b) for a, b in zip(left, right, strict=True)]
+
+
+def errors_from_sums(
+    matrix: BlockMatrix, columns: Columns, left_factor: LeftFactor, tally: Tally, *factors: Floats
+) -> list[float]:
+    """The error of U V for each V. That takes a pass only if the fit is almost exact."""
+    errors = [hals.relative_error(_energy(columns), tally.UtU, tally.UtM, V) for V in factors]
+    return errors if min(errors) > BLURRED else _errors(matrix, columns, left_factor, *factors)
+
+
+def refitted(
+    matrix: BlockMatrix, columns: Columns, polished: LeftFactor, tallies: Tallies, restore: Restore | None
+) -> tuple[Model, Tally]:
+    """The best V for a polished U, from the sums over all rows. U keeps its scale and its order."""
+    found, (after, before) = polished.support or polished, (tallies[0], tallies[-1])
+    V, V_plain = refit(after.UtU, after.UtM), refit(before.UtU, before.UtM)
+    restored = [restore(found.V)] if restore else []
+    plain, *inverse = errors_from_sums(matrix, columns, found, before, V_plain, *restored)
+    (error,) = errors_from_sums(matrix, columns, polished, after, V)
+    if error > plain:  # The sample misled the polish.
+        polished, V, error, after = found, V_plain, plain, before
+    sparsity, order = after.zeros / (columns.row_count * len(V)), np.arange(len(V))
+    return Model(polished, V, error, sparsity, order, plain, inverse[0] if inverse else None), after

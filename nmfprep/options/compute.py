@@ -9,6 +9,8 @@ from nmfprep.options.base import Options, option
 from nmfprep.options.limits import MOST, MOST_WORKERS, at_most
 from nmfprep.options.method import Natural
 
+BYTES_PER_WORKER = 256 * 10**6  # of data, as float64. Less is finished sooner than a cluster starts.
+
 
 def memory_bytes(text: str) -> int:
     match = re.fullmatch(r"\s*([0-9]{1,15}(?:\.[0-9]*)?)\s*(?:([kmgt])(i?))?b?\s*", text.lower())

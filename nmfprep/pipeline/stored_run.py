@@ -32,7 +32,7 @@ log = logging.getLogger("nmfprep")
 
 
 class StoredRun(Run):
-    resumable = True
+    resumable = ends_with_maps = True
     log_level = logging.INFO
 
     def __init__(self, checked: Checked, store: Store, resources: Resources) -> None:

@@ -13,7 +13,7 @@ from scipy import sparse
 from nmfprep.core.blocks import Block, BlockMatrix
 from nmfprep.core.columns import measure_columns
 from nmfprep.core.compiled import KERNELS, is_cached
-from nmfprep.core.products import narrow_product
+from nmfprep.core.products import narrow_product, transposed_product
 from nmfprep.factorization import block_pivoting, hals
 from nmfprep.factorization.nnls import nnls
 from nmfprep.factorization.sample import Sample
@@ -47,14 +47,14 @@ def compile_usual_kernels() -> None:
     pool = Pool(M.T @ M, M)
     pivoting.solve(pool, Target(pool.gram[0], np.arange(n) > 0, M[:, 0].copy(), 1.0), NOTHING)
     weights = sparse.csr_array(np.eye(n)[::-1])
-    seen = scan.scan(block, scan.Request(np.arange(n), weights, np.ones(n), 0.0, 1.0, np.zeros(n), 1))
-    scan.merge(seen, seen)
+    scan.scan(block, scan.Request(np.arange(n), weights, np.ones(n), 0.0, 1.0, np.zeros(n), 1))
     for rank in (1, block_pivoting.MAX_RANK + 1):
         nnls(np.eye(rank), np.ones((2, rank)))
     narrow_product(M, pool.gram)
     X = Sample.of(M)
     hals.iterate(X, *hals.random_start(X, 2, 0, 0), Search(max_iter=1))
     measure_columns(BlockMatrix((len(M), n), [partial(Block, *block)]))
+    transposed_product(M, M)
 
 
 @contextmanager

@@ -1,16 +1,19 @@
 """The working-set algorithm: solve every column on a shared pool of rows, scan, add the violated rows, repeat.
 
 A scan of a tall matrix is a whole read of it. So each one also brings back a *reserve* of the rows that are nearest
-to violation. Before the next scan, this process solves again until those rows hold too.
+to violation. Before the next scan, this process solves again until those rows hold too. An answer that is solved again
+moves, and comes near to other rows, so the reserves of several scans are held together.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, Indices, Serial, join, split
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, Indices, Serial, split, union
 from nmfprep.core.columns import Columns
 from nmfprep.core.errors import CertificateError
 from nmfprep.options.method import Subtraction
@@ -26,7 +29,11 @@ POOL_ALL_SHARE = 1 / 8
 NEW_ROWS = 24  # pooled for each column after a scan, or as many as an answer touches if that is more
 NEAR = 0.3  # a row that holds by less than this share of the last violation is likely to be violated next
 # The reserve from one scan is at most this large, this share of the rows, and this many rows for each column.
-RESERVE_BYTES, RESERVE_SHARE, RESERVE_ROWS = 32 * 2**20, 0.05, 400
+RESERVE_BYTES, RESERVE_SHARE, RESERVE_ROWS = 128 * 2**20, 0.05, 400
+RESERVES_HELD = 2
+RESERVE_RECALL = (
+    0.4  # Of the rows that are nearest after the answers have moved, about this share is held already.
+)
 SAMPLE_SCANS, RESERVE_SCANS = 2, 12  # the most scans of the sample, and of the reserve, between full scans
 THINNING_ROUNDS = 4  # after these no row leaves the pool, so the rounds cannot cycle
 # Work is the sum of the cubed sizes of the bases. QPs with less are solved sooner than they could be sent.
@@ -86,13 +93,14 @@ def solve_columns(
     epsilon: float,
     options: Subtraction,
     checkpoint: Callable[[Progress], None] = lambda state: None,
-    near: Block | None = None,
+    near: Sequence[Block] = (),
 ) -> Progress:
     """Run rounds from ``state`` until a scan of all rows has certified every column.
 
-    ``near``, from `extreme_rows` at a similar ε, saves one scan.
+    ``near``, the rows that were nearest to violation at a similar ε, saves one or two scans.
     """
-    steps, reserve = _Steps(matrix, columns, gram, epsilon, options), near
+    steps = _Steps(matrix.executor, columns, gram, epsilon, options)
+    found: deque[Block] = deque(maxlen=RESERVES_HELD)
     while state.unfinished.any():
         targets = np.flatnonzero(state.unfinished)
         if state.rounds == MAX_ROUNDS:
@@ -102,15 +110,16 @@ def solve_columns(
             )
         state = steps.solve(state, targets, matrix.executor)
         if columns.sample_is_whole:  # It is scanned here sooner than a task could be sent.
-            seen = steps.scan_held(state, targets, steps.sample)
+            seen = steps.scan_held(state, targets, [columns.sampled])
         else:
-            state, seen = steps.settle_and_scan(state, targets, reserve)
-            reserve = seen.found() if seen.violation.max() > MAX_VIOLATION else None
+            state, seen = steps.settle_and_scan(matrix, state, targets, [*near, *found])
+            wanted = np.where(seen.violation > MAX_VIOLATION, -np.inf, np.inf)
+            found.append(seen.found(above=wanted))
             if state.rounds < THINNING_ROUNDS:
                 state = _thinned(state, len(seed_pool(columns).rows))
         state = steps.pool_violated(state, targets, seen)
         if columns.sample_is_whole and epsilon > 0 and _needs_most_rows(state, columns.row_count):
-            state = replace(state, pool=_union(state.pool, steps.sample))
+            state = replace(state, pool=union(state.pool, columns.sampled))
         state = replace(
             state,
             rounds=state.rounds + 1,
@@ -122,28 +131,31 @@ def solve_columns(
     return state
 
 
-def extreme_rows(
-    matrix: BlockMatrix, columns: Columns, gram: Gram, epsilon: float, options: Subtraction
-) -> Block:
-    """In one pass, the rows most likely to bound the answers near this ε: about `RESERVE_BYTES` of them."""
-    steps, state = _Steps(matrix, columns, gram, epsilon, options), begin(columns)
+def rough_request(
+    columns: Columns, gram: Gram, epsilon: float, executor: Executor, keep: int
+) -> scan.Request:
+    """The scan for a B that has been solved on the sample alone, in a few rounds."""
+    steps, state = _Steps(executor, columns, gram, epsilon, Subtraction()), begin(columns)
     targets = np.flatnonzero(state.unfinished)
-    return steps.settle_and_scan(steps.solve(state, targets, matrix.executor), targets, None)[1].found()
+    state = steps.settle(steps.solve(state, targets, executor), targets, [columns.sampled], 2 * SAMPLE_SCANS)
+    return steps.request(state, targets, keep)
+
+
+def reserve_size(shape: tuple[int, int], targets: int) -> int:
+    """How many rows a scan brings back for each target."""
+    rows = min(RESERVE_BYTES // (8 * shape[1]), int(RESERVE_SHARE * shape[0]))
+    return min(RESERVE_ROWS, rows // targets)
 
 
 @dataclass(frozen=True)
 class _Steps:
     """What the rounds at one ε are made of."""
 
-    matrix: BlockMatrix
+    executor: Executor
     columns: Columns
     gram: Gram
     epsilon: float
     options: Subtraction
-
-    @property
-    def sample(self) -> Block:
-        return Block(self.columns.sample_rows, self.columns.sample)
 
     def solve(self, state: Progress, targets: Indices, executor: Executor) -> Progress:
         """Solve the targets' QPs on the pool."""
@@ -168,18 +180,18 @@ class _Steps:
         B, peaks = weights(state.answers, targets, self.columns, self.gram), self.columns.peaks[targets]
         return scan.Request(targets, B, peaks, self.epsilon, self.options.alpha, _near(state, targets), keep)
 
-    def scan_held(self, state: Progress, targets: Indices, held: Block) -> scan.Scan:
+    def scan_held(self, state: Progress, targets: Indices, held: Sequence[Block]) -> scan.Scan:
         """Scan some rows that this process holds, for those to pool."""
         keep = 1 if len(state.pool.rows) == self.columns.row_count else _new_rows(state, targets)
-        return scan.scan(held, self.request(state, targets, keep))
+        return _scan_all(held, self.request(state, targets, keep))
 
     def pool_violated(self, state: Progress, targets: Indices, seen: scan.Scan) -> Progress:
         """Pool the worst rows of the targets that violate some, and note by how much."""
         above = np.where(seen.violation > MAX_VIOLATION, _near(state, targets), np.inf)
-        pool = _union(state.pool, seen.found(_new_rows(state, targets), above))
+        pool = union(state.pool, seen.found(_new_rows(state, targets), above))
         return replace(state, pool=pool, violation=_put(state.violation, targets, seen.violation))
 
-    def settle(self, state: Progress, targets: Indices, held: Block, scans: int) -> Progress:
+    def settle(self, state: Progress, targets: Indices, held: Sequence[Block], scans: int) -> Progress:
         """Solve again until the targets violate none of the held rows, or the scans are spent."""
         for _ in range(scans):
             seen = self.scan_held(state, targets, held)
@@ -187,37 +199,41 @@ class _Steps:
             if not targets.size:
                 break
             small = sum(state.answers[i].size ** 3 for i in targets) < SMALL_WORK
-            state = self.solve(state, targets, Serial() if small else self.matrix.executor)
+            state = self.solve(state, targets, Serial() if small else self.executor)
         return state
 
     def settle_and_scan(
-        self, state: Progress, targets: Indices, reserve: Block | None
+        self, matrix: BlockMatrix, state: Progress, targets: Indices, reserve: Sequence[Block]
     ) -> tuple[Progress, scan.Scan]:
         """Settle the targets on the reserve, or else on half of the sample, and make one pass for a new reserve."""
-        if reserve is None:
-            half = np.arange(len(self.sample.rows)) % 2 == 0
-            state = self.settle(state, targets, self.sample.where(half), SAMPLE_SCANS)
-        else:
+        sample = self.columns.sampled
+        if reserve:
             state = self.settle(state, targets, reserve, RESERVE_SCANS)
-        rows = min(
-            RESERVE_BYTES // (8 * len(self.columns.norms)), int(RESERVE_SHARE * self.columns.row_count)
-        )
-        keep = max(_new_rows(state, targets), min(RESERVE_ROWS, rows // len(targets)))
+        else:
+            half = np.arange(len(sample.rows)) % 2 == 0
+            state = self.settle(state, targets, [sample.where(half)], SAMPLE_SCANS)
+        keep = max(_new_rows(state, targets), reserve_size(matrix.shape, len(targets)))
         request = self.request(state, targets, keep)
         # Without floors each task would send back a whole reserve. The half of the sample that the answers have
-        # not seen tells about where the worst rows begin. They begin no lower than in the last reserve.
-        rank = 3 + keep * len(self.sample.rows) // (2 * self.columns.row_count)
-        floors = _level(self.sample, request, rank)
-        if reserve is not None:
-            floors = np.maximum(floors, _level(reserve, request, keep))
+        # not seen tells about where the worst rows begin, and the reserve tells it better.
+        floors = level([sample], request, 3 + keep * len(sample.rows) // (2 * matrix.shape[0]))
+        if reserve:
+            rank = max(_new_rows(state, targets), int(RESERVE_RECALL * keep))
+            floors = np.maximum(floors, level(reserve, request, rank))
+            request = request._replace(held=np.sort(np.concatenate([held.rows for held in reserve])))
         label = f"round {state.rounds + 1}: scan"
-        return state, self.matrix.reduce(scan.scan, scan.merge, request._replace(floors=floors), label=label)
+        return state, matrix.reduce(scan.scan, scan.merge, request._replace(floors=floors), label=label)
 
 
-def _level(held: Block, request: scan.Request, rank: int) -> Floats:
+def _scan_all(held: Sequence[Block], request: scan.Request) -> scan.Scan:
+    return reduce(scan.merge, (scan.scan(block, request) for block in held))
+
+
+def level(held: Sequence[Block], request: scan.Request, rank: int) -> Floats:
     """Just under each target's ``rank``-th highest excess on these rows, so a scan from there misses no violation."""
-    anything = np.full(len(request.targets), -np.inf)
-    return scan.scan(held, request._replace(floors=anything, keep=rank)).excess.min(axis=1) - MAX_VIOLATION
+    request = request._replace(floors=np.full(len(request.targets), -np.inf), keep=rank)
+    excess = np.hstack([scan.worst_excess(block, request) for block in held])
+    return np.partition(excess, -rank, axis=1)[:, -rank] - MAX_VIOLATION
 
 
 def _needs_most_rows(state: Progress, row_count: int) -> bool:
@@ -234,12 +250,6 @@ def _near(state: Progress, targets: Indices) -> Floats:
 
 def _new_rows(state: Progress, targets: Indices) -> int:
     return max(NEW_ROWS, *(len(state.answers[i].active_rows) for i in targets))
-
-
-def _union(first: Block, second: Block) -> Block:
-    """The first's rows in their places, then the second's others."""
-    new = ~np.isin(second.rows, first.rows)
-    return join(first, second.where(new)) if new.any() else first
 
 
 def _thinned(state: Progress, seeded: int) -> Progress:

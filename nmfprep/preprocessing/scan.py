@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, Floats, Indices, in_order
+from nmfprep.core.blocks import Block, Flags, Floats, Indices, is_among, join, strips
 from nmfprep.core.compiled import inner_kernel, kernel
 from nmfprep.core.simd import count_above, load, prefetch, store, total, transpose, zeros
 
@@ -14,6 +14,8 @@ CANCELLED = 1e-9
 TILE = 32  # rows transposed at a time, whose sums fit in the registers
 GROUP = 4  # columns transposed together
 LINE = 8  # entries to a cache line
+PIECE_BYTES = 2**22  # Smaller pieces are joined, as each costs time to send and to scan again.
+SURPLUS = 1.5  # Hits are thinned when there are this many times as many as will be kept.
 
 
 class Request(NamedTuple):
@@ -26,6 +28,28 @@ class Request(NamedTuple):
     alpha: float
     floors: Floats  # (t,) rows whose excess is above this are brought back...
     keep: int  # ...up to this many for each target
+    held: Indices = np.zeros(
+        0, np.int64
+    )  # ascending positions of rows that the caller has, and is not sent again
+
+
+class Hits(NamedTuple):
+    """Pairs of a target and a row whose excess is above that target's floor."""
+
+    targets: Indices  # places among the request's targets
+    rows: Indices  # positions in the input
+    excess: Floats
+
+    def where(self, which: Flags | Indices) -> "Hits":
+        return Hits(self.targets[which], self.rows[which], self.excess[which])
+
+    def worst(self, keep: int) -> "Hits":
+        """Each target's ``keep`` highest. Of equal ones the first rows stay, however the blocks were cut."""
+        if np.bincount(self.targets).max(initial=0) <= keep:
+            return self
+        order = np.lexsort((self.rows, -self.excess, self.targets))
+        targets = self.targets[order]
+        return self.where(order[np.arange(len(order)) - np.searchsorted(targets, targets) < keep])
 
 
 class Scan(NamedTuple):
@@ -34,25 +58,40 @@ class Scan(NamedTuple):
     violation: Floats  # (t,) the largest excess, or 0
     squares: Floats  # (t,) ‖P[:, i]‖²
     zeros: Indices  # (t,) entries of P[:, i] that are zero or negative
-    excess: Floats  # (t, keep) of the worst rows, as heaps with the least first; −∞ where there are fewer
-    worst: Indices  # (t, keep) their positions in the input
-    pieces: list[Block]  # hold those rows, and some that have been displaced: 2 t keep at most
+    keep: int
+    hits: Hits  # each target's ``keep`` worst, and some that are still to be dropped
+    pieces: list[Block]  # the rows of the hits, but for those that the caller holds
 
     def found(self, keep: int | None = None, above: Floats | float = -np.inf) -> Block:
         """The rows, in order, that are among some target's ``keep`` worst and whose excess is above its level."""
-        ranked = np.argsort(-self.excess, axis=1, kind="stable")[:, :keep]
-        high = np.take_along_axis(self.excess, ranked, axis=1) > np.reshape(above, (-1, 1))
-        wanted = np.take_along_axis(self.worst, ranked, axis=1)[high]
-        return in_order(_gathered(self.pieces, wanted))
+        levels = np.broadcast_to(above, self.violation.shape)[self.hits.targets]
+        hits = self.hits.where(self.hits.excess > levels).worst(keep or self.keep)
+        return _gathered(self.pieces, hits.rows)
 
 
 def scan(block: Block, request: Request) -> Scan:
     """Scan one block."""
-    targets, weights, peaks, epsilon, alpha, floors, keep = request
+    squares, cancelled, heaps, places = _measure(block, request)
+    used = np.flatnonzero(heaps > -np.inf)
+    targets, places = used // request.keep, places.take(used)
+    hits = Hits(targets, block.rows[places], heaps.take(used) / request.peaks[targets] - request.epsilon)
+    violation, brought = np.zeros(len(squares)), np.zeros(len(block.rows), bool)
+    np.maximum.at(violation, targets, hits.excess)
+    brought[places] = ~is_among(hits.rows, request.held)
+    return Scan(violation, squares, cancelled, request.keep, hits, [block.where(brought)])
+
+
+def worst_excess(block: Block, request: Request) -> Floats:
+    """Each target's highest excesses, (t, keep), with −∞ where there are fewer. No row is copied."""
+    return _measure(block, request)[2] / request.peaks[:, None] - request.epsilon
+
+
+def _measure(block: Block, request: Request) -> tuple[Floats, Indices, Floats, Indices]:
+    targets, weights, peaks, epsilon, alpha, floors, keep, _ = request
     needed = np.zeros(weights.shape[1] // GROUP + 1, bool)
     needed[targets // GROUP] = needed[weights.indices // GROUP] = True
     place = (GROUP * (np.cumsum(needed) - 1)[:, None] + np.arange(GROUP)).ravel()
-    squares, cancelled, excess, worst = _scan(
+    return _scan(
         block.values,
         GROUP * np.flatnonzero(needed),
         place[targets],
@@ -63,35 +102,34 @@ def scan(block: Block, request: Request) -> Scan:
         alpha,
         keep,
     )
-    excess = excess / peaks[:, None] - epsilon
-    brought = np.zeros(len(block.rows), bool)
-    brought[worst[excess > -np.inf]] = True
-    violation = excess.max(axis=1, initial=0.0)
-    return Scan(violation, squares, cancelled, excess, block.rows[worst], [block.where(brought)])
 
 
 def merge(left: Scan, right: Scan) -> Scan:
     """Combine the scans of two sets of rows."""
-    excess, worst, pieces = left.excess.copy(), left.worst.copy(), left.pieces + right.pieces
-    _push_all(excess, worst, right.excess, right.worst)
-    used = excess > -np.inf
-    # Copying the rows at each merge would be slow.
-    if sum(len(piece.rows) for piece in pieces) > 2 * np.count_nonzero(used):
-        pieces = [_gathered(pieces, worst[used])]
+    hits, pieces = Hits._make(map(np.append, left.hits, right.hits)), left.pieces + right.pieces
+    last = [left.pieces[-1], *right.pieces]
+    if sum(piece.values.nbytes for piece in last) < PIECE_BYTES:
+        pieces = [*left.pieces[:-1], join(*last)]
+    if len(hits.rows) > SURPLUS * left.keep * len(left.violation):  # Doing this at each merge would be slow.
+        hits = hits.worst(left.keep)
+        pieces = [_gathered(pieces, hits.rows)]
     violation = np.maximum(left.violation, right.violation)
-    return Scan(violation, left.squares + right.squares, left.zeros + right.zeros, excess, worst, pieces)
+    return Scan(violation, left.squares + right.squares, left.zeros + right.zeros, left.keep, hits, pieces)
 
 
 def _gathered(pieces: list[Block], positions: Indices) -> Block:
-    """The pieces' rows at these positions, each copied once."""
+    """Those rows of the pieces that have these positions, in order. Each is copied once."""
     rows = np.concatenate([piece.rows for piece in pieces])
-    places = np.flatnonzero(np.isin(rows, positions))
-    values, top = np.empty((len(places), pieces[0].values.shape[1])), 0
+    sources = np.flatnonzero(np.isin(rows, positions))
+    found = np.sort(rows[sources])
+    places = np.searchsorted(found, rows[sources])
+    values, top = np.empty((len(found), pieces[0].values.shape[1])), 0
     for piece in pieces:
-        first, last = np.searchsorted(places, (top, top + len(piece.rows)))
-        piece.values.take(places[first:last] - top, axis=0, out=values[first:last], mode="clip")
+        first, last = np.searchsorted(sources, (top, top + len(piece.rows)))
+        for part in strips(values[first:last]):
+            values[places[first:last][part]] = piece.values[sources[first:last][part] - top]
         top += len(piece.rows)
-    return Block(rows[places], values)
+    return Block(found, values)
 
 
 @kernel
@@ -110,7 +148,7 @@ def _scan(
     height, count = len(M), len(targets)
     assert keep > 0 and len(floors) == count == len(ends) - 1 > 0 and groups[-1] < M.shape[1]
     squares, cancelled = np.zeros(count), np.zeros(count, np.int64)
-    excess, worst = np.full((count, keep), -np.inf), np.zeros((count, keep), np.int64)
+    excess, worst = np.full((count, keep), -np.inf), np.empty((count, keep), np.int64)
     # A vector that straddles two cache lines loads at half the speed, so the tile starts on one.
     space = np.zeros(len(groups) * GROUP * TILE + LINE)
     skip = -np.int64(space.ctypes.data) // 8 % LINE
@@ -137,16 +175,6 @@ def _scan(
                         _replace_least(excess, worst, t, over[j], top + j)
                         floors[t] = max(floors[t], excess[t, 0])
     return squares, cancelled, excess, worst
-
-
-@kernel
-def _push_all(heaps: Floats, rows: Indices, values: Floats, their_rows: Indices) -> None:
-    """Keep in each target's heap the highest of its own values and these."""
-    assert heaps.shape == rows.shape == values.shape == their_rows.shape
-    for t in range(len(heaps)):
-        for i in range(values.shape[1]):
-            if values[t, i] > heaps[t, 0]:
-                _replace_least(heaps, rows, t, values[t, i], their_rows[t, i])
 
 
 @inner_kernel

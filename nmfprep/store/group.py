@@ -23,7 +23,8 @@ from nmfprep.store.folder import METADATA, Bytes, Folder, object_sizes, open_fol
 from nmfprep.store.strict import checked_bytes, damage, strict_store
 
 FORMAT_VERSION = 2  # of the manifest and of every record. `legacy` reads the earlier ones.
-CHUNK_BYTES = 32 * 2**20  # of the arrays that are written whole
+CHUNK_BYTES = 8 * 2**20  # of the arrays that are written whole
+COPIED_BYTES = 2**22  # A larger array is written and read without zarr, which would copy it twice.
 _ARRAY_METADATA = re.compile(r"[^/.]+/zarr\.json")
 
 # Byte for byte as every release writes it, so that opening a store changes nothing.
@@ -139,6 +140,11 @@ class Group:
         count = max(1, math.ceil(values.nbytes / CHUNK_BYTES))
         chunks = (math.ceil(len(values) / count), *values.shape[1:]) if values.ndim else ()
         description.setdefault("compress", values.dtype == bool)
+        if _is_large(values.shape, values.dtype):
+            self.create(name, values.shape, values.dtype, chunks, **description)
+            with self.writing() as writer:
+                writer.write(name, (slice(None),), values)
+            return
         with self._drafting(name) as draft:
             _declare(draft, self.path, values.shape, values.dtype, chunks, **description)[...] = values
 
@@ -189,13 +195,20 @@ class Group:
         return self._layouts[name]
 
     def read(self, name: str, index: Any = ...) -> Any:
-        """Read an array, or a part of it. Exactly one chunk is read without zarr, for speed: see `chunks`."""
+        """Read an array, or a part of it. One chunk, or a large whole, is read without zarr: see `chunks`."""
         array = self.array(name)
         with store_errors(self.location, "read"):
             try:
                 layout = self.layout(name)
                 place = _only_chunk(layout, index)
-                values = array[index] if place is None else self._read_chunk(name, layout, place)
+                if place is not None:
+                    values: Any = self._read_chunk(name, layout, place)
+                elif index is ... and _is_large(layout.shape, layout.dtype):
+                    values = np.empty(layout.shape, layout.dtype)
+                    for place in layout.places(()) or ():
+                        values[layout.window(place)] = self._read_chunk(name, layout, place)
+                else:
+                    values = array[index]
                 return np.require(values, requirements=["C", "W"])
             except (ValueError, RuntimeError) as error:
                 raise damage(f"a chunk of {self.path}/{name} cannot be decoded ({error})") from None
@@ -212,6 +225,10 @@ class Group:
         return layout.decode(
             checked_bytes(key, read_object(self.location, key, start, start + length)), place
         )
+
+
+def _is_large(shape: Shape, dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biuf" and math.prod(shape) * dtype.itemsize > COPIED_BYTES
 
 
 def _only_chunk(layout: Layout, index: Any) -> Place | None:

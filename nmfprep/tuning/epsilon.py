@@ -11,12 +11,11 @@ import logging
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, Serial
+from nmfprep.core.blocks import Block, BlockMatrix, Executor, Flags, Floats, Serial, union
 from nmfprep.core.columns import Columns
 from nmfprep.core.notes import Note
 from nmfprep.factorization.left_factor import LeftFactor, refit
@@ -27,6 +26,7 @@ from nmfprep.options.method import Method
 from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.gram import Gram
 from nmfprep.preprocessing.solution import conclude
+from nmfprep.tuning.extremes import reach, relative_noise
 from nmfprep.tuning.noise import FEWEST, Noise
 
 # The squared error may exceed that at ε = 0 by this share, plus this much of the strongest direction that the
@@ -55,7 +55,7 @@ class Misfit(NamedTuple):
         strongest = (
             float(np.sum(noise.signal[rank : rank + 1] ** 2) + noise.levels.max() ** 2) * columns.row_count
         )
-        return cls(_relative_noise(noise, columns), strongest / (float(columns.norms @ columns.norms) or 1.0))
+        return cls(relative_noise(noise, columns), strongest / (float(columns.norms @ columns.norms) or 1.0))
 
 
 class Trial(NamedTuple):
@@ -73,23 +73,28 @@ class EpsilonChoice:
     limit: float | None
     curve: list[Trial]
     warnings: list[Note]
-    near: Block | None = None  # the extreme rows that were met, which save the preprocessing a pass
 
     def to_json(self) -> dict[str, Any]:
         curve = [trial._asdict() for trial in self.curve]
-        return {**vars(self), "epsilon": self.preference[0], "curve": curve, "near": self.near is not None}
+        return {**vars(self), "epsilon": self.preference[0], "curve": curve}
 
 
 class _Trials:
     """Runs the whole method on the row sample, each ε from the working sets of the nearest one tried."""
 
     def __init__(
-        self, columns: Columns, extremes: Floats, gram: Gram, rank: int, method: Method, executor: Executor
+        self,
+        columns: Columns,
+        extremes: Block | None,
+        gram: Gram,
+        rank: int,
+        method: Method,
+        executor: Executor,
     ) -> None:
         self.rows = columns.thinned(max(TRIAL_ROWS, 20 * rank))
         self.energy = float(np.vdot(self.rows, self.rows)) or 1.0
         # The objective is that of all rows, through the Gram sums. The constraints are those of these rows.
-        bounding = np.vstack((columns.sample, extremes)) if len(extremes) else columns.sample
+        bounding = columns.sample if extremes is None else union(columns.sampled, extremes).values
         s, n = bounding.shape
         self.columns = replace(columns, row_count=s, sample_rows=np.arange(s), sample=bounding)
         loaders = [partial(Block, np.arange(s), bounding)]
@@ -134,38 +139,29 @@ class _Trials:
 
 
 def search_epsilon(
-    matrix: BlockMatrix,
     columns: Columns,
     gram: Gram,
     rank: int,
     method: Method,
     misfit: Misfit,
-    largest: float = LAST,
+    executor: Executor,
     *,
+    extremes: Block | None = None,
+    largest: float = LAST,
     skipped: Flags | bool = False,
 ) -> EpsilonChoice:
-    """Search on the row sample. If that is not the whole matrix, search once more with its extreme rows added.
+    """Search on the row sample. A few ``extremes`` decide how much an ε lets be subtracted, so they bound the QPs too.
 
     The trials solve no QP for the ``skipped`` columns. A band of noise alone costs the most, and tells nothing.
     """
-    all_columns, columns = columns, replace(columns, norms=np.where(skipped, 0.0, columns.norms))
-    trials = _Trials(columns, columns.sample[:0], gram, rank, method, matrix.executor)
+    columns = replace(columns, norms=np.where(skipped, 0.0, columns.norms))
+    trials = _Trials(columns, extremes, gram, rank, method, executor)
     baseline, largest = trials.error(trials.factor(trials.rows)), min(float(f"{largest:.2g}"), LAST)
     if largest < FIRST:
         return EpsilonChoice(
             [0.0], "ε = 0, as a larger one would only make room for noise.", baseline, None, [], []
         )
-    choice = _search(trials, misfit, baseline, largest)
-    if columns.sample_is_whole:
-        return choice
-    # A few extreme rows decide how much an ε lets be subtracted, and a sample lacks most of them.
-    log.info("epsilon: finding the extreme rows")
-    near = rounds.extreme_rows(matrix, all_columns, gram, choice.preference[0], method)
-    extremes = near.values[~np.isin(near.rows, columns.sample_rows)]
-    again = _Trials(columns, extremes, gram, rank, method, matrix.executor)
-    # More rows let less be subtracted, so an ε that did not cut into the pixels still does not.
-    again.done = {epsilon: trials.done[epsilon] for epsilon in choice.preference}
-    return replace(_search(again, misfit, baseline, largest), near=near)
+    return _search(trials, misfit, baseline, largest)
 
 
 def _search(trials: _Trials, misfit: Misfit, baseline: float, largest: float) -> EpsilonChoice:
@@ -220,20 +216,15 @@ def _cost_warnings(error: float, baseline: float) -> list[Note]:
     return [Note("costly-preprocessing", text, "Try --alpha 0.99.")]
 
 
-def _relative_noise(noise: Noise, columns: Columns) -> float:
-    used = noise.varies & (columns.peaks > 0)
-    return float(np.median(noise.levels[used] / columns.peaks[used])) if used.any() else 0.0
-
-
 def noise_warnings(model: Noise, columns: Columns, epsilon: float) -> list[Note]:
     """Warn of an ε that is far below the noise. The more rows there are, the further their noise reaches."""
-    if min(model.row_count, len(model.levels)) < FEWEST or not (noise := _relative_noise(model, columns)):
+    if min(model.row_count, len(model.levels)) < FEWEST or not (noise := relative_noise(model, columns)):
         return []
-    reach = NormalDist().inv_cdf(1 - 1 / columns.row_count) * noise
-    if epsilon >= TOO_SMALL * reach or reach < FIRST:
+    furthest = reach(columns.row_count) * noise
+    if epsilon >= TOO_SMALL * furthest or furthest < FIRST:
         return []
     text = (
         f"ε = {epsilon:g} is too small for the noise, which in {columns.row_count:,} rows reaches about "
-        f"{reach:.2g} of a band's peak. A few noisy rows then limit the preprocessing."
+        f"{furthest:.2g} of a band's peak. A few noisy rows then limit the preprocessing."
     )
     return [Note("small-epsilon", text, "Raise --epsilon, or leave it at auto.")]

@@ -7,6 +7,7 @@ pixel). Every other such row may be a rare material, and is kept.
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,8 @@ class OutlierModel:
         unusual = (shape > self.shape_limit) | (misfit > self.misfit_limit)
         suspects = np.flatnonzero(unusual | self._may_jump(rows, scores, misfit))
         outliers = np.zeros(len(rows), bool)
+        if not len(suspects):
+            return outliers, Rare.none_of(block)
         outliers[suspects] = self._is_artefact(rows[suspects], unusual[suspects])
         rare = unusual & unseen & ~outliers
         distances = shape[rare] + misfit[rare] / self.variances[-1]
@@ -139,10 +142,14 @@ class OutlierModel:
 
     def _kinds(self, rows: Floats) -> Indices:
         """Rows that are unusual in the same way lie nearest to the same one of some fixed directions."""
-        directions = np.random.default_rng(0).standard_normal((len(self.basis), RARE_KINDS))
         scales = 1 / np.sqrt(self.variances)
         whitened = scales[-1] * self._residuals(rows) + ((rows @ self.basis) * scales[:-1]) @ self.basis.T
-        return (whitened @ directions).argmax(axis=1)
+        return (whitened @ _fixed_directions(len(self.basis))).argmax(axis=1)
+
+
+@lru_cache(maxsize=1)
+def _fixed_directions(bands: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((bands, RARE_KINDS))
 
 
 def learn_outlier_model(rows: Floats, noise: Noise) -> OutlierModel | None:

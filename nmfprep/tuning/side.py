@@ -52,6 +52,11 @@ def _is_nearly_exact(noise: Noise, rank: int) -> bool:
     return has_gap and noise.above_noise <= rank + FEW_MORE
 
 
+def has_narrow_peaks(noise: Noise) -> bool:
+    """Whether the spectra are likely to be made sparse. It can be told before the rank is known."""
+    return noise.varies.sum() >= FEWEST and share_in_peaks(noise, narrow=True) >= IN_PEAKS
+
+
 def share_in_peaks(noise: Noise, *, narrow: bool) -> float:
     """The share of the mean spectrum that is in peaks, or in ``narrow`` ones. Empty bands do not count."""
     mean = noise.mean[noise.varies].clip(0)

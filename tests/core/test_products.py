@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nmfprep.core.products import MOST_COLUMNS, narrow_product
+from nmfprep.core.products import MOST_COLUMNS, narrow_product, transposed_product
 
 
 @pytest.mark.parametrize("height", [0, 1, 3, 4, 7, 50])
@@ -14,6 +14,7 @@ def test_it_is_the_matrix_product_at_every_size_and_layout(height, width):
     product = narrow_product(rows, matrix)
     assert product.flags.c_contiguous
     np.testing.assert_allclose(product, rows @ matrix, rtol=1e-14)
+    np.testing.assert_allclose(transposed_product(rows, product), rows.T @ product, rtol=1e-14)
 
 
 def test_a_row_gives_the_same_bits_wherever_its_block_begins():

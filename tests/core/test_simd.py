@@ -24,14 +24,16 @@ def test_lanes_agree_with_numpy():
         for i in range(4):
             simd.store(out, (i, 0), simd.positive_part(2.0 * rows[i] - rows[0] * rows[1] + simd.zeros(4)))
         wide = simd.load(A, (1, 0), 32)
-        return simd.total(simd.load(A[1], 0, 32)), simd.count_above(wide, 0.25)
+        high = simd.only(wide, simd.bits_above(wide, 0.25) & ~1)
+        return simd.total(simd.load(A[1], 0, 32)), simd.count_above(wide, 0.25), simd.total(high)
 
     @kernel
     def run(A, out):
         return compute(A, out)
 
     A, out = np.random.default_rng(0).standard_normal((4, 32)), np.empty((4, 4))
-    assert run(A, out) == pytest.approx((A[1].sum(), (A[1] > 0.25).sum()))
+    A[1, 0] = 1.0
+    assert run(A, out) == pytest.approx((A[1].sum(), (A[1] > 0.25).sum(), A[1, 1:][A[1, 1:] > 0.25].sum()))
     np.testing.assert_allclose(out, np.maximum(2 * A[:, 1:5].T - A[:, 1] * A[:, 2], 0))
 
 

@@ -7,13 +7,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nmfprep
-from nmfprep.core.blocks import Block, BlockMatrix, split
+from nmfprep.core.blocks import Block, BlockMatrix, Serial, split
 from nmfprep.options.method import Subtraction
-from nmfprep.preprocessing import rounds
+from nmfprep.preprocessing import rounds, scan
 from nmfprep.preprocessing.gram import measure_and_sum
 from nmfprep.preprocessing.solution import conclude
 from nmfprep.preprocessing.solvers import batch, interior
+from nmfprep.tuning import extremes
 from tests.hard_cases import scene
+from tests.tuning.estimates import noise_of
 
 EPSILON = 0.005
 
@@ -29,7 +31,7 @@ def in_blocks(M, count, passes=None):
     return BlockMatrix(M.shape, loaders, on_pass=partial(([] if passes is None else passes).append, 1))
 
 
-def solve(M, columns, gram, near=None):
+def solve(M, columns, gram, near=()):
     passes = []
     matrix, start = in_blocks(M, 7, passes), rounds.begin(columns)
     state = rounds.solve_columns(matrix, columns, gram, start, EPSILON, Subtraction(), near=near)
@@ -44,10 +46,10 @@ def test_a_reserve_of_rows_saves_passes_and_changes_no_answer(tall, monkeypatch)
     assert (-P.min(axis=0) <= (EPSILON + 1e-8) * M.max(axis=0)).all()
     assert solution.sparsity == (P <= 0).mean()
 
-    near = rounds.extreme_rows(in_blocks(M, 3), columns, gram, 0.8 * EPSILON, Subtraction())
+    near = extremes.scan_for_extremes(in_blocks(M, 3), columns, gram, noise_of(M[:4000])).pieces
     helped, fewer = solve(*tall, near)
     assert fewer < passes
-    monkeypatch.setattr(rounds, "RESERVE_SCANS", 0)
+    monkeypatch.setattr(rounds, "RESERVES_HELD", 0)
     monkeypatch.setattr(rounds, "RESERVE_ROWS", 0)
     plain, more = solve(*tall)
     assert more > passes
@@ -58,14 +60,38 @@ def test_a_reserve_of_rows_saves_passes_and_changes_no_answer(tall, monkeypatch)
 def test_the_extreme_rows_take_one_pass_are_bounded_and_do_not_depend_on_the_blocks(tall, monkeypatch):
     (M, columns, gram), passes = tall, []
     monkeypatch.setattr(rounds, "RESERVE_BYTES", 2**20)
-    one, many = (
-        rounds.extreme_rows(in_blocks(M, count, passes), columns, gram, EPSILON, Subtraction())
+    monkeypatch.setattr(extremes, "AIM", 20)  # The floors are far too low, as they are under heavy tails.
+    scans = [
+        extremes.scan_for_extremes(in_blocks(M, count, passes), columns, gram, noise_of(M[:4000]))
         for count in (1, 50)
-    )
+    ]
     assert len(passes) == 2
-    assert 2**17 < one.values.nbytes <= 2**20
+    for seen in scans:
+        assert 2**17 < sum(piece.values.nbytes for piece in seen.pieces) <= scan.SURPLUS * 2**20
+    one, many = map(extremes.most_extreme, scans)
     assert_array_equal(one.rows, many.rows)
     assert_array_equal(many.values, M[many.rows])
+
+
+def test_a_small_sample_sets_floors_that_let_through_about_as_many_rows_as_are_wanted(tall):
+    M, few = tall[0], tall[0][:1500]
+    columns, gram = measure_and_sum(in_blocks(few, 1), None)
+    request = extremes.extremes_request(columns, gram, noise_of(few), len(M), Serial())
+    excess = (M @ request.weights.T - M) / request.peaks - request.epsilon
+    surplus = (excess > request.floors).sum(axis=0) / (extremes.AIM * request.keep)
+    assert 1 < np.median(surplus) < 4
+    assert surplus.min() > 0.25
+
+
+def test_a_scan_sends_no_row_that_is_held_and_still_counts_its_violation(tall):
+    M, columns, gram = tall
+    request = rounds.rough_request(columns, gram, 0.0, Serial(), 5)
+    block = Block(np.arange(len(M)), M)
+    whole = scan.scan(block, request)
+    rows = whole.found().rows
+    rest = scan.scan(block, request._replace(held=rows[::2]))
+    assert_array_equal(rest.found().rows, rows[1::2])
+    assert_array_equal(rest.violation, whole.violation)
 
 
 def test_bands_of_noise_go_to_the_interior_point_solver_and_get_the_same_answers(monkeypatch):

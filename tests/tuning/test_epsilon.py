@@ -10,6 +10,7 @@ from nmfprep.core.columns import measure_columns
 from nmfprep.options.method import Method
 from nmfprep.preprocessing.gram import sum_gram
 from nmfprep.tuning.epsilon import Misfit, search_epsilon
+from nmfprep.tuning.extremes import most_extreme, scan_for_extremes
 from tests.hard_cases import smooth_spectra
 from tests.tuning.estimates import noise_of
 
@@ -19,8 +20,12 @@ SPECTRA = 0.2 + smooth_spectra(np.random.default_rng(5), 4, 80)
 def search(M, rank, **settings):
     matrix = as_blocks(M)
     columns = measure_columns(matrix)
-    gram, misfit = sum_gram(matrix, columns, None), Misfit.of(noise_of(M), columns, rank)
-    return search_epsilon(matrix, columns, gram, rank, Method(**settings), misfit)
+    gram, noise = sum_gram(matrix, columns, None), noise_of(M)
+    extremes = (
+        None if columns.sample_is_whole else most_extreme(scan_for_extremes(matrix, columns, gram, noise))
+    )
+    misfit = Misfit.of(noise, columns, rank)
+    return search_epsilon(columns, gram, rank, Method(**settings), misfit, matrix.executor, extremes=extremes)
 
 
 def mixtures(noise, purest=1.0):

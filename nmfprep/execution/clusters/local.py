@@ -26,18 +26,39 @@ _ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
 }
+_started_early: list[Child] = []
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Start the process for the next cluster now, so that it imports its libraries while this one does."""
+    with _host() as host:
+        _started_early.append(host)
+        try:
+            yield
+        finally:
+            _started_early.clear()
 
 
 @contextmanager
 def starting(workers: int, memory_limit: int, dashboard: bool) -> Iterator[Child]:
-    """Start the cluster's process without waiting for it."""
-    settings = _dask_settings()
-    request, environment = (workers, memory_limit, dashboard, settings), _ENVIRONMENT | dict(os.environ)
+    """Start the cluster without waiting for it."""
+    with ExitStack() as stack:
+        host = _started_early.pop() if _started_early else stack.enter_context(_host())
+        stack.callback(host.stop)
+        try:
+            host.send((workers, memory_limit, dashboard, _dask_settings()))
+        except OSError as error:
+            raise _not_started(error) from error
+        yield host
+
+
+@contextmanager
+def _host() -> Iterator[Child]:
     with ExitStack() as stack:
         try:
-            host = stack.enter_context(
-                child_process(_HOST, environment, request=request, scratch=_scratch(settings))
-            )
+            scratch = _scratch(_dask_settings())
+            host = stack.enter_context(child_process(_HOST, _ENVIRONMENT | dict(os.environ), scratch=scratch))
         except OSError as error:
             raise _not_started(error) from error
         yield host

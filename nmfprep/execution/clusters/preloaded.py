@@ -9,12 +9,9 @@ from contextlib import suppress
 
 _MODULES = (
     "distributed",
-    "zarr",
-    "scipy.linalg",
     "threadpoolctl",
     "nmfprep.execution.task",
-    "nmfprep.factorization.search",
-    "nmfprep.preprocessing.rounds",
+    "nmfprep.pipeline.goals",
 )
 
 gc.disable()

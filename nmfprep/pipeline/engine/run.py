@@ -23,6 +23,8 @@ from nmfprep.pipeline.engine import stage_arrays
 from nmfprep.pipeline.engine.stage_arrays import Record, StageGroup
 from nmfprep.pipeline.engine.time_left import WholeProgress
 from nmfprep.preprocessing.gram import Gram
+from nmfprep.preprocessing.scan import Scan
+from nmfprep.tuning.extremes import most_extreme
 from nmfprep.tuning.noise import Noise
 
 log = logging.getLogger("nmfprep")
@@ -63,6 +65,7 @@ class Run(ABC):
     """What the stages see. A subclass says where the input comes from, and where the groups are kept."""
 
     resumable = False  # whether checkpoints are worth writing
+    ends_with_maps = False  # whether a last pass over M follows the method's stages
     log_level = logging.DEBUG  # of each stage's start and end
 
     def __init__(self, method: Method, executor: Executor) -> None:
@@ -72,6 +75,7 @@ class Run(ABC):
         self.executor: Executor = Watched(executor, self._tell)
         self.groups: dict[str, Any] = {}  # of the finished stages
         self.reports: dict[str, StageReport] = {}
+        self._reserves: dict[str, list[Block]] = {}
         self._loaded: dict[tuple[Any, str], Any] = {}
 
     @property
@@ -128,7 +132,7 @@ class Run(ABC):
     @property
     def sample(self) -> Block:
         """The fair sample of the rows, without outliers."""
-        return Block(self.columns.sample_rows, self.columns.sample)
+        return self.columns.sampled
 
     @property
     def noise(self) -> Noise:
@@ -150,6 +154,26 @@ class Run(ABC):
     def rare(self) -> Block:
         """The rows outside the sample that are least like the rest, and are no outliers."""
         return self.load(stage_arrays.load_rare, "gram")
+
+    def keep_extremes(self, group: StageGroup, seen: Scan) -> Record:
+        """Save the most extreme rows. All the others only save the QPs a pass, so they are just kept in memory."""
+        self._reserves = {group.path: seen.pieces}
+        return stage_arrays.save_extremes(group, most_extreme(seen))
+
+    def extremes(self, stage: str) -> Block | None:
+        """The most extreme rows, if this stage has found them."""
+        has_them = stage in self.groups and self.groups[stage].record.get("near")
+        return stage_arrays.load_extremes(self.groups[stage]) if has_them else None
+
+    @property
+    def reserve(self) -> list[Block]:
+        """All the extreme rows that are at hand."""
+        for stage in ("gram", "epsilon"):
+            if stage in self.groups and self.groups[stage].path in self._reserves:
+                return self._reserves[self.groups[stage].path]
+            if (extremes := self.extremes(stage)) is not None:
+                return [extremes]
+        return []
 
     def subsample(self) -> Block:
         return draw_subsample(self.input, self._stored_subsample())

@@ -101,6 +101,15 @@ def load_rare(group: StageGroup) -> Block:
     return Block(group.read("rare_rows"), group.read("rare_values"))
 
 
+def save_extremes(group: StageGroup, extremes: Block) -> Record:
+    _put(group, extremes, Block._fields, "near_")
+    return {"near": True}
+
+
+def load_extremes(group: StageGroup) -> Block:
+    return Block(group.read("near_rows"), group.read("near_values"))
+
+
 def save_signed(group: StageGroup, columns: Columns) -> Record:
     """Where M has negative entries, its own norms and peaks stand beside those that the QPs see."""
     _put(group, columns, ("norms", "peaks"), "signed_")

@@ -71,6 +71,11 @@ class Layout:
             name, shape, dtype, chunks, compress=True, shards=shards, **self._describe(name, dims)
         )
 
+    def create_like(self, name: str, scratch: Group) -> None:
+        """Declare an array that is cut like this map, and is quick to write and to read."""
+        cut = self.group.layout(name)
+        scratch.create(name, cut.shape, cut.dtype, cut.chunks, shards=cut.shards)
+
     def _describe(self, name: str, dims: tuple[str, ...]) -> dict[str, Any]:
         attributes = {"long_name": DESCRIPTIONS[name]}
         if names := [key for key, dim in self.coordinates.items() if dim in dims]:

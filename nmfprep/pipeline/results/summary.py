@@ -55,7 +55,7 @@ def summarize(run: StoredRun) -> tuple[dict[str, Any], list[str]]:
             for key in ("epsilon", "spectral_radius", "sparsity", "violation", "optimality")
         },
         "error": of(RESULT, "unmixing_error" if job.goal == "apply" else "error"),
-        **{key: of("postprocess", key) for key in ("error_plain", "error_inverse")},
+        **{key: of(RESULT, key) for key in ("error_plain", "error_inverse")},
         **{key: of(RESULT, key) for key in ("unmixing_error", "mean_abundances")},
         **{key: of("refine", key) for key in ("refined", "endmembers_from")},
         **{key: of(RESULT, key) for key in ("abundance_kind", "max_per_pixel", "areas_m2", "area_errors_m2")},

@@ -45,6 +45,7 @@ T = TypeVar("T")
 
 class SharedRun(StoredRun):
     checked: CheckedScenes
+    ends_with_maps = False  # Each scene is mapped apart, and all need the same V.
 
     def __init__(self, checked: CheckedScenes, store: Store, resources: Resources) -> None:
         super().__init__(checked, store, resources)

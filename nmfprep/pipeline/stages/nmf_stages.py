@@ -1,9 +1,14 @@
 """``--algorithm nmf``: plain NMF of M."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 from scipy import sparse
 
+from nmfprep.core.blocks import Block, BlockMatrix
 from nmfprep.evaluation.stability import stability
-from nmfprep.factorization.postprocess import postprocess, settle
+from nmfprep.factorization.postprocess import Model, postprocess, settle
 from nmfprep.factorization.search import factorize
 from nmfprep.options.method import Method, Search
 from nmfprep.pipeline.engine.run import Run, Stage
@@ -20,14 +25,25 @@ def search(run: Run, group: StageGroup, transform: sparse.sparray | None = None)
     return save_found(group, found, stability(run.columns, found))
 
 
+def fit_model(run: Run, group: StageGroup, fit: Callable[..., Model], *arguments: Any) -> Record:
+    """Save ``fit(matrix, columns, found, *arguments)``, for the left factor that the NMF found.
+
+    A large M is not read for it. The model is fitted to the sample, and the pass that writes the maps finishes it.
+    """
+    matrix, columns = run.matrix, run.columns
+    if on_sample := run.ends_with_maps and not matrix.in_memory:
+        columns = columns.of_sample()
+        matrix = BlockMatrix(columns.sample.shape, [partial(Block, *columns.sampled)], in_memory=False)
+    model = fit(matrix, columns, load_left_factor(run.groups["nmf"]), *arguments)
+    return save_model(group, model) | {"on_sample": on_sample}
+
+
 def _settle(run: Run, group: StageGroup) -> Record:
-    return save_model(group, settle(run.matrix, run.columns, load_left_factor(run.groups["nmf"])))
+    return fit_model(run, group, settle)
 
 
 def _polish(run: Run, group: StageGroup) -> Record:
-    return save_model(
-        group, postprocess(run.matrix, run.columns, load_left_factor(run.groups["nmf"]), run.method)
-    )
+    return fit_model(run, group, postprocess, run.method)
 
 
 NMF = Stage(
@@ -42,7 +58,7 @@ NMF = Stage(
 SETTLE = Stage(
     "postprocess",
     "measuring the error",
-    revision=1,
+    revision=2,
     built_on=("nmf",),
     settings=lambda run: None,
     compute=_settle,
@@ -51,7 +67,7 @@ SETTLE = Stage(
 POLISH = Stage(
     "postprocess",
     "polishing",
-    revision=2,
+    revision=3,
     built_on=("nmf",),
     settings=lambda run: "polished",
     compute=_polish,

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.core.blocks import Block
 from nmfprep.factorization.postprocess import postprocess
 from nmfprep.options.method import Method
 from nmfprep.pipeline.engine import stage_arrays
 from nmfprep.pipeline.engine.run import Run, Stage
 from nmfprep.pipeline.engine.stage_arrays import Record, StageGroup
-from nmfprep.pipeline.stages.nmf_stages import search, search_settings
+from nmfprep.pipeline.stages.nmf_stages import fit_model, search, search_settings
 from nmfprep.preprocessing import rounds
 from nmfprep.preprocessing.solution import Solution, conclude
 from nmfprep.tuning.epsilon import Misfit, search_epsilon
+from nmfprep.tuning.extremes import most_extreme, scan_for_extremes
 
 log = logging.getLogger("nmfprep")
 
@@ -33,19 +33,15 @@ def _epsilons(run: Run) -> list[float]:
 def _search_epsilon(run: Run, group: StageGroup) -> Record:
     misfit = Misfit.of(run.noise, run.columns, run.rank)
     quiet = run.method.subset is None and ~np.isin(np.arange(len(run.bands)), run.gram.subset)
-    choice = search_epsilon(*run.nonnegative, run.gram, run.rank, run.method, misfit, skipped=quiet)
-    if choice.near is not None:
-        group.put("near_rows", choice.near.rows)
-        group.put("near_values", choice.near.values)
-    return choice.to_json()
-
-
-def _near(run: Run) -> Block | None:
-    """The extreme rows that the search for ε has met."""
-    search = run.groups["epsilon"] if run.method.epsilon == "auto" else None
-    if search is None or not search.record.get("near"):
-        return None
-    return Block(search.read("near_rows"), search.read("near_values"))
+    (matrix, columns), record = run.nonnegative, {}
+    extremes = run.extremes("gram")
+    if extremes is None and not columns.sample_is_whole:
+        seen = scan_for_extremes(matrix, columns, run.gram, run.noise)
+        extremes, record = most_extreme(seen), run.keep_extremes(group, seen)
+    choice = search_epsilon(
+        columns, run.gram, run.rank, run.method, misfit, run.executor, extremes=extremes, skipped=quiet
+    )
+    return record | choice.to_json()
 
 
 def _preprocess(run: Run, group: Any) -> Record:
@@ -62,7 +58,7 @@ def _preprocess(run: Run, group: Any) -> Record:
 
     for epsilon in epsilons[epsilons.index(reached) :]:
         state = rounds.solve_columns(
-            matrix, columns, gram, state, epsilon, run.method, partial(checkpoint, epsilon), _near(run)
+            matrix, columns, gram, state, epsilon, run.method, partial(checkpoint, epsilon), run.reserve
         )
         solution = conclude(state, columns, gram, epsilon, run.method.alpha)
         if not solution.warnings or epsilon == epsilons[-1]:
@@ -78,15 +74,14 @@ def _nmf(run: Run, group: StageGroup) -> Record:
 
 
 def _postprocess(run: Run, group: StageGroup) -> Record:
-    solution, found = solution_of(run), stage_arrays.load_left_factor(run.groups["nmf"])
-    restore = solution.restore if solution.invertible else None
-    return stage_arrays.save_model(group, postprocess(run.matrix, run.columns, found, run.method, restore))
+    solution = solution_of(run)
+    return fit_model(run, group, postprocess, run.method, solution.restore if solution.invertible else None)
 
 
 EPSILON = Stage(
     "epsilon",
     "searching for ε",
-    revision=3,
+    revision=4,
     built_on=("gram",),
     settings=lambda run: {**search_settings(run), **run.options("alpha", "solver")},
     compute=_search_epsilon,
@@ -114,7 +109,7 @@ NMF = Stage(
 POSTPROCESS = Stage(
     "postprocess",
     "refitting and polishing",
-    revision=2,
+    revision=3,
     built_on=("nmf",),
     settings=lambda run: None,
     compute=_postprocess,

@@ -1,7 +1,8 @@
 """The last stage: the maps, written block by block into a group that xarray opens as it is."""
 
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -11,6 +12,7 @@ from nmfprep.core.blocks import Floats, Indices, LeftOut, add, batches
 from nmfprep.core.classes import Classes, material_labels
 from nmfprep.evaluation.structure import Neighbours
 from nmfprep.factorization.left_factor import LeftFactor
+from nmfprep.factorization.postprocess import Model, Tallies, merge_tallies, tally_rows
 from nmfprep.factorization.postprocess import misfit as factor_misfit
 from nmfprep.formats.georeferencing import pixel_area
 from nmfprep.options.method import Mapping
@@ -19,6 +21,7 @@ from nmfprep.pipeline.engine.stage_arrays import Record, load_model
 from nmfprep.pipeline.ingest.plan import plan_shards
 from nmfprep.pipeline.ingest.stored_input import POOL, StoredBlocks, Window
 from nmfprep.pipeline.results.checks import check_result
+from nmfprep.pipeline.results.factors import on_all_rows, scale_blocks
 from nmfprep.pipeline.results.layout import Layout
 from nmfprep.pipeline.results.material_names import names_of
 from nmfprep.pipeline.stored_run import StoredRun
@@ -31,9 +34,11 @@ from nmfprep.unmixing.uncertainty import Variance, abundance_errors
 # What the result's attributes repeat from the records of the stages.
 _FIGURES = {
     "preprocess": ("epsilon", "alpha", "spectral_radius"),
-    "postprocess": ("error", "error_plain", "error_inverse"),
     "refine": ("endmembers_from", "known"),
 }
+
+Parts = Sequence[Sequence[Sequence[Window]]]  # for each task, the windows of each of its shards
+Sums = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class _Maps:
     classes: Classes | None
     variance: Variance | None  # with --uncertainty
     V: Floats | None  # for one of many scenes, whose own error of U V is not known yet
+    scratch: Group | None = None  # takes U, if the model is still to be finished
 
 
 def _write_result(run: StoredRun, group: Group) -> Record:
@@ -78,27 +84,33 @@ def _write_result(run: StoredRun, group: Group) -> Record:
         layout.put_by_band("band_weight", weights)
     if baseline := ingested.cleaning.baseline:
         layout.put_baseline(baseline)
-    left_factor, record = (None, {}) if spectra else _write_factors(run, layout)
+    model = None if spectra else run.load(load_model, "postprocess")
+    record = {} if model is None else _describe_factors(run, layout, model)
 
-    V = run.load(load_model, "postprocess").V if POOL in run.groups else None
     maps = _Maps(
         ingested.blocks,
         group,
         ingested.is_cube,
-        left_factor,
+        None if model is None else model.left_factor,
         endmembers,
         weights,
         left_out,
         method,
         classes,
         variance,
-        V,
+        model.V if model and POOL in run.groups else None,
     )
     parts = batches(ingested.windows_by_shard(shard), slots)
-    run.count_pass()
-    sums = reduce(add, run.executor.map(_write_blocks, parts, maps, label="maps"))
+    if model is not None and run.groups["postprocess"].record.get("on_sample"):
+        model, sums = _write_and_finish(run, layout, parts, maps, model)
+    else:
+        sums = _write_maps(run, parts, maps)[0]
+    if model is not None:
+        layout.put("V", _bridged(model.V, left_out.columns))
+        record |= {name: getattr(model, name) for name in ("error", "error_plain", "error_inverse")}
+        record["empty_materials"] = np.flatnonzero(~model.V.any(axis=1)).tolist() or None
     misfit, energy, shares, share_variances, unlit, of_factors, *of_pairs = sums
-    if V is not None:
+    if maps.V is not None:
         record["error"] = float(np.sqrt(of_factors[0] / (of_factors[1] or 1.0)))
     error = float(np.sqrt(misfit / (energy or 1.0)))
     findings = check_result(run, endmembers, error, Neighbours(*of_pairs) if of_pairs else None)
@@ -151,10 +163,9 @@ def _variance(run: StoredRun, endmembers: Floats) -> Variance:
     return Variance.of(noise, rows, 1 - gaps.sum(axis=0) / (len(gaps) or 1))
 
 
-def _write_factors(run: StoredRun, layout: Layout) -> tuple[LeftFactor, Record]:
-    """What only a run has, that found its own materials. Returns U as a function, and its part of the record."""
-    model, left_out = run.load(load_model, "postprocess"), run.left_out
-    layout.put("V", _bridged(model.V, left_out.columns))
+def _describe_factors(run: StoredRun, layout: Layout, model: Model) -> Record:
+    """Declare the variables that only a run has that found its own materials. Returns its part of the record."""
+    left_out = run.left_out
     layout.put("stability", run.groups["nmf"].read("stability")[model.order])
     layout.create_map("U", per_material=True)
     layout.create_map("outlier", dtype=bool)
@@ -164,12 +175,11 @@ def _write_factors(run: StoredRun, layout: Layout) -> tuple[LeftFactor, Record]:
         "noise_power": run.noise.power,
         "outlier_pixels": len(left_out.rows),
         "noisy_bands": [run.bands[k] for k in left_out.columns],
-        "empty_materials": np.flatnonzero(~model.V.any(axis=1)).tolist() or None,
     }
     for stage, names in _FIGURES.items():
         if stage in run.groups:
             record |= {name: run.groups[stage].record.get(name) for name in names}
-    return model.left_factor, record
+    return record
 
 
 def _bridged(spectra: Floats, noisy: Indices) -> Floats:
@@ -178,20 +188,46 @@ def _bridged(spectra: Floats, noisy: Indices) -> Floats:
     return np.array([np.interp(np.arange(len(row)), sound, row[sound]) for row in spectra])
 
 
-def _write_blocks(shards: Sequence[Sequence[Window]], maps: _Maps) -> tuple[Any, ...]:
-    with maps.group.writing() as writer:
-        return reduce(add, (_write_block(window, maps, writer) for windows in shards for window in windows))
+def _write_and_finish(
+    run: StoredRun, layout: Layout, parts: Parts, maps: _Maps, draft: Model
+) -> tuple[Model, Sums]:
+    """Write the maps, and finish in the same pass a model that was fitted to the sample."""
+    scratch = run.store.begin("unscaled", "")
+    layout.create_like("U", scratch)
+    sums, tallies = _write_maps(run, parts, replace(maps, scratch=scratch))
+    model, peaks = on_all_rows(run, draft, tallies)
+    if peaks is None:
+        _write_maps(run, parts, replace(maps, left_factor=model.left_factor))
+    else:
+        deque(run.executor.map(scale_blocks, parts, scratch, maps.group, peaks, label="scaling U"), 0)
+    run.store.discard(scratch.path)
+    return model, sums
 
 
-def _write_block(window: Window, maps: _Maps, writer: Writer) -> tuple[Any, ...]:
-    """Returns the squared residual and squared norm of the block's kept pixels, the sums of its abundances and
+def _write_maps(run: StoredRun, parts: Parts, maps: _Maps) -> tuple[Sums, Tallies]:
+    run.count_pass()
+    return reduce(_merge, run.executor.map(_write_blocks, parts, maps, label="maps"))
+
+
+def _merge(left: tuple[Sums, Tallies], right: tuple[Sums, Tallies]) -> tuple[Sums, Tallies]:
+    return add(left[0], right[0]), merge_tallies(left[1], right[1])
+
+
+def _write_blocks(shards: Sequence[Sequence[Window]], maps: _Maps) -> tuple[Sums, Tallies]:
+    with maps.group.writing() as writer, (maps.scratch or maps.group).writing() as writer_of_U:
+        blocks = (window for windows in shards for window in windows)
+        return reduce(_merge, (_write_block(window, maps, writer, writer_of_U) for window in blocks))
+
+
+def _write_block(window: Window, maps: _Maps, writer: Writer, writer_of_U: Writer) -> tuple[Sums, Tallies]:
+    """The sums are the squared residual and squared norm of the block's kept pixels, the sums of its abundances and
     of their variances, how many of its pixels are unlit, and the first two for U V. The `Neighbours` follow, if the
     materials were found in this cube."""
     valid, measured = maps.blocks.measured(window)
     values = maps.left_out.zeroed(measured)
     outlier = maps.left_out.holds(maps.blocks.positions(window, valid))
 
-    def write(name: str, rows: np.ndarray, masked: float = np.nan) -> None:
+    def write(name: str, rows: np.ndarray, masked: float = np.nan, writer: Writer = writer) -> None:
         shape = (*valid.shape, *rows.shape[1:])
         if len(rows) == valid.size:
             image = rows.reshape(shape)
@@ -203,10 +239,14 @@ def _write_block(window: Window, maps: _Maps, writer: Writer) -> tuple[Any, ...]
         else:
             writer.write(name, window[:1], image[:, 0])
 
-    of_factors = np.zeros(2)
+    of_factors, tallies = np.zeros(2), Tallies()
     if maps.left_factor is not None:
         rows = maps.left_out.zeroed(maps.blocks.filled(measured))
-        write("U", U := maps.left_factor(rows))
+        if maps.scratch is None:
+            U = maps.left_factor(rows)
+        else:
+            U, tallies = tally_rows(rows, maps.left_factor, ~outlier)
+        write("U", U, writer=writer_of_U)
         if maps.V is not None:
             squares = factor_misfit(rows, U, maps.V), np.einsum("ij,ij->i", rows, rows)
             of_factors = np.sum(squares, axis=1, where=~outlier)
@@ -236,10 +276,10 @@ def _write_block(window: Window, maps: _Maps, writer: Writer) -> tuple[Any, ...]
         of_factors,
     )
     if maps.left_factor is None or not maps.is_cube:
-        return sums
+        return sums, tallies
     counted, kept = valid.copy(), ~outlier & (brightness > 0)
     counted[valid] = kept
-    return *sums, *Neighbours.of(abundances[kept] * brightness[kept, None], counted)
+    return (*sums, *Neighbours.of(abundances[kept] * brightness[kept, None], counted)), tallies
 
 
 def _settings(run: StoredRun) -> Record:
@@ -254,7 +294,7 @@ def _settings(run: StoredRun) -> Record:
 MAPS = Stage(
     RESULT,
     "writing the maps",
-    revision=4,
+    revision=5,
     built_on=("ingest", "noise", "refine"),
     settings=_settings,
     compute=_write_result,

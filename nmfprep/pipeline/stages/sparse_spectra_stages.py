@@ -77,7 +77,7 @@ def _search_epsilon(run: Run, group: StageGroup) -> Record:
     # Beyond the reach of the noise, ε cuts into the peaks, at a cost in error that is too small to see.
     misfit, largest = Misfit(inner.noise_left, 0.0), EDGE_DEVIATIONS * inner.noise_left
     return search_epsilon(
-        inner.matrix, inner.columns, inner.gram, run.rank, inner.method, misfit, largest
+        inner.columns, inner.gram, run.rank, inner.method, misfit, run.executor, largest=largest
     ).to_json()
 
 
