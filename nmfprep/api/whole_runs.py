@@ -30,7 +30,7 @@ from nmfprep.pipeline.scenes.job import CheckedScenes, check_scenes
 from nmfprep.pipeline.spectra.given import spectra_of
 from nmfprep.pipeline.warm_up import compiling_in_background
 from nmfprep.report.terminal import in_notebook, notebook_progress, terminal_progress
-from nmfprep.store.result import open_result
+from nmfprep.store.result import load_result, open_result
 
 if TYPE_CHECKING:
     import xarray
@@ -179,11 +179,9 @@ def _checked(job: Job, cube: Any, objects: dict[str, Any]) -> Checked:
 
 
 def _result(store: Location, cube: Any, source: Callable[[], Source], *, is_kept: bool) -> "xarray.Dataset":
-    result = open_result(store)
+    result = open_result(store) if is_kept else load_result(store)
     if is_kept:
         result.encoding["source"] = os.fspath(store)
-    else:
-        result.load().close()
     return with_coordinates_of(cube, result, source()) if hasattr(cube, "dims") else result
 
 

@@ -51,3 +51,14 @@ def open_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
         raise damage(f"the array {group.path}/{min(missing)} is missing")
     result.attrs = {name: value for name, value in group.record.items() if value is not None}
     return result.assign_attrs({name: list(run["summary"][name]) for name in ("warnings", "notes")})
+
+
+def load_result(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """As `open_result`, but in memory. The maps are read without zarr, which takes three times as long."""
+    location = store_location(path)
+    with open_result(location) as result:
+        group = Group(location, finished_run(location)["stages"][RESULT])
+        for name, variable in result.data_vars.items():
+            if variable.dtype.kind == "f":
+                variable.data = group.read(str(name))
+        return result.load()

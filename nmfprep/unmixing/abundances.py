@@ -29,18 +29,18 @@ def unmix(
     kind: str = "signal",
     max_per_pixel: int | None = None,
     band_weights: Floats | None = None,
+    sizes: tuple[Floats, Indices] | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """Abundances (h, r), NaN where a pixel has no signal; brightness (h,); and squared residual (h,).
 
     The fit multiplies each band by its weight. The residual is in the input's units all the same. A NaN is a
-    gap, and takes no part in either.
+    gap, and takes no part in either. ``sizes`` are the pixels' `energies_and_counts`, if the caller has them.
     """
-    is_area, energies = kind == "area", np.vecdot(pixels, pixels)
-    given, gappy = pixels, np.isnan(energies)
+    is_area, (energies, counts) = kind == "area", sizes or energies_and_counts(pixels)
+    given, gappy = pixels, counts < pixels.shape[1]
     gaps = np.isnan(pixels[gappy])
     if gappy.any():
         pixels = np.where(np.isnan(pixels), 0.0, pixels)
-        energies = np.vecdot(pixels, pixels)
     spectra = endmembers if is_area else peak_one(endmembers)
     # Of spectra that repeat each other, the first gets all the weight.
     distinct = _first_of_each(spectra)
@@ -87,7 +87,8 @@ def _weights(spectra: Floats, products: Floats, per_pixel: int | None, *, sum_to
 def energies_and_counts(pixels: Floats) -> tuple[Floats, Indices]:
     """Each pixel's squared norm over the bands that it has, and the number of those."""
     energies, counts = np.vecdot(pixels, pixels), np.full(len(pixels), pixels.shape[1])
-    gappy = np.isnan(energies)
+    if not (gappy := np.isnan(energies)).any():
+        return energies, counts
     gaps = np.isnan(pixels[gappy])
     known = np.where(gaps, 0.0, pixels[gappy])
     energies[gappy], counts[gappy] = np.einsum("ij,ij->i", known, known), counts[gappy] - gaps.sum(axis=1)

@@ -251,8 +251,9 @@ def _write_block(window: Window, maps: _Maps, writer: Writer, writer_of_U: Write
             squares = factor_misfit(rows, U, maps.V), np.einsum("ij,ij->i", rows, rows)
             of_factors = np.sum(squares, axis=1, where=~outlier)
         write("outlier", outlier, masked=False)
+    energy, counts = sizes = energies_and_counts(values)
     abundances, brightness, misfit = unmix(
-        values, maps.endmembers, maps.method.abundances, maps.method.max_per_pixel, maps.band_weights
+        values, maps.endmembers, maps.method.abundances, maps.method.max_per_pixel, maps.band_weights, sizes
     )
     write("abundances", abundances)
     if maps.classes:
@@ -264,7 +265,6 @@ def _write_block(window: Window, maps: _Maps, writer: Writer, writer_of_U: Write
         write("abundance_error", errors)
         variances = np.nansum(errors**2, axis=0)
     write("brightness", brightness)
-    energy, counts = energies_and_counts(values)
     write("residual", np.sqrt(misfit / (counts - len(maps.left_out.columns)).clip(1)))
     unlit = int((brightness == 0).sum())
     sums = (
