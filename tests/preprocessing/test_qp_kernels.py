@@ -13,6 +13,7 @@ from nmfprep.core.compiled import kernel
 from nmfprep.preprocessing import scan
 from nmfprep.preprocessing.problem import NOTHING, Pool, Target
 from nmfprep.preprocessing.solvers import givens, interior, pivoting, pivots
+from tests.scenes.raman import raman_map
 from tests.twins import around, generators, seeded
 
 
@@ -82,7 +83,7 @@ def plain_qp(pool, target):
         normals = np.vstack((-unwhiten, pool.rows[:, free] @ unwhiten / target.peak))
         slack = np.concatenate((np.zeros(free.sum()), target.bounds)) - normals @ centre
         E, last = -np.vstack((normals.T, slack)), np.eye(len(centre) + 1)[-1]
-        residual = E @ scipy.optimize.nnls(E, last, maxiter=10**5)[0] - last
+        residual = E @ scipy.optimize.lsq_linear(E, last, (0, np.inf), "bvls", 1e-15, max_iter=10**5).x - last
         b[free] = unwhiten @ (centre - residual[:-1] / residual[-1])
     return b
 
@@ -120,6 +121,18 @@ def test_pivoting_goes_on_when_it_outgrows_its_room(monkeypatch):
     answer = pivoting.solve(pool, target, NOTHING)[0]
     assert answer.size > pivoting.SPARE_ROOM
     assert_allclose(dense(answer, 150), plain_qp(pool, target), atol=1e-9)
+
+
+def test_pivoting_goes_on_when_it_has_used_up_its_steps():
+    """Half of a noise band's rows bound it alike, so these QPs take tens of thousands of pivots."""
+    M = raman_map(side=25, bands=400)[0].reshape(625, 400).astype(float).clip(0)
+    M /= np.linalg.norm(M, axis=0)
+    pool = Pool(M.T @ M, M)
+    for i in (288, 366):
+        d = M[:, i]
+        target = Target(d @ M, np.arange(400) != i, d / d.max() + 1.7e-4, d.max())
+        answer, finished = pivoting.solve(pool, target, NOTHING)
+        assert finished and interior.vertex(pool, target, answer.support, answer.active_rows)[1]
 
 
 def test_pivoting_stops_when_its_budget_is_spent():

@@ -15,7 +15,8 @@ from nmfprep.preprocessing.solvers import givens, pivots
 from nmfprep.preprocessing.solvers.pivots import COLUMN, GRADIENT_TOLERANCE, ROW, SLOT_STEP, System
 
 NEW_ITEMS = 8  # watched after each pricing
-STEPS_PER_ITEM = 200  # degenerate pivots can cycle; the caller checks whatever comes back
+# Degenerate pivots can cycle, or only be very many. After so many steps the basis is factorised afresh, a few times.
+STEPS_PER_ITEM, RESTARTS = 200, 8
 SPARE_ROOM, SLOTS_PER_ROOM = 56, 3  # at first; a solve that outgrows either goes on with twice as much
 PRICING_STEP = 32
 
@@ -31,16 +32,19 @@ class _Problem(NamedTuple):
 
 
 def solve(pool: Pool, target: Target, start: Answer, budget: float = np.inf) -> tuple[Answer, bool]:
-    """Solve one column's QP from the basis of ``start``, and say whether ``budget`` multiplications were enough."""
-    answer, room = start, start.size + SPARE_ROOM
+    """Solve one column's QP from the basis of ``start``, and say if that ended within ``budget`` multiplications."""
+    answer, room, restarts = start, start.size + SPARE_ROOM, 0
     while budget > answer.size**3:  # The cost of factorising the basis.
-        *parts, full, budget = _solve(
+        *parts, full, out_of_steps, budget = _solve(
             pool.gram, pool.rows, pool.columns, *target, answer.support, answer.active_rows, room, budget
         )
         answer = Answer._make(parts)
-        if not full or room > sum(pool.rows.shape) + SPARE_ROOM:
-            return answer, budget > 0
-        room *= 2
+        if full and room <= sum(pool.rows.shape) + SPARE_ROOM:
+            room *= 2
+        elif out_of_steps and restarts < RESTARTS:
+            restarts += 1
+        else:
+            return answer, budget > 0 and not (full or out_of_steps)
     return answer, False
 
 
@@ -57,8 +61,8 @@ def _solve(
     active_rows: Indices,
     room: int,
     budget: float,
-) -> tuple[Indices, Floats, Indices, Floats, bool, float]:
-    """Return the last basis as the fields of an `Answer`, whether it outgrew ``room``, and the budget left."""
+) -> tuple[Indices, Floats, Indices, Floats, bool, bool, float]:
+    """Return the fields of the last `Answer`, whether it ran out of room or of steps, and the budget left."""
     (p, k), room = A.shape, (room + 7) & -8
     slots = (SLOTS_PER_ROOM * room + SLOT_STEP) & -SLOT_STEP
     assert G.shape == (k, k) and At.shape == (k, p) and len(g) == len(allowed) == k and len(c) == p
@@ -77,14 +81,15 @@ def _solve(
     for row in active_rows:
         _watch(qp, w, k + row)
     size = pivots.warm_start(w)
-    largest, steps, full = size, 0, False
+    largest, steps, full, out_of_steps = size, 0, False, False
     budget -= size**3
     while budget > 0:
         limit = STEPS_PER_ITEM * (largest + 10) - steps
         size, taken = pivots.settle(w, size, limit)
         largest, steps = max(largest, size), steps + taken
         full = pivots.is_full(w, size) or w.used[0] + NEW_ITEMS > slots
-        if full or taken >= limit:
+        out_of_steps = taken >= limit
+        if full or out_of_steps:
             break
         budget -= size * (taken * (6 * size + 2 * w.used[0]) + k + p)
         # Columns first: one inside the others' cone then needs no row at all.
@@ -99,7 +104,15 @@ def _solve(
             _watch(qp, w, first + best[j])
     free = _gather(qp, w, size, COLUMN, 1.0, places, factors)
     active = _gather(qp, w, size, ROW, 1.0, places[free:], factors[free:]) + free
-    return places[:free], factors[:free], places[free:active], factors[free:active], full, budget
+    return (
+        places[:free],
+        factors[:free],
+        places[free:active],
+        factors[free:active],
+        full,
+        out_of_steps,
+        budget,
+    )
 
 
 @inner_kernel
