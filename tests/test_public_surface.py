@@ -128,7 +128,7 @@ def test_nothing_heavy_is_loaded_before_it_is_needed(code, unloaded):
     assert not set(loaded.split()) & set(unloaded.split())
 
 
-@pytest.mark.parametrize("program", ["first_release_script.py", "program_953900c.py"])
+@pytest.mark.parametrize("program", ["first_release_script.py", "program_953900c.py", "program_0017e53.py"])
 def test_a_program_for_a_release_prints_what_it_did(program):
     script = Path(__file__).parent / "fixtures" / program
     then = json.loads(script.with_suffix(".json").read_text())

@@ -9,10 +9,10 @@ from nmfprep.options.gates import Gates, check_gates
 from nmfprep.orchestration.artifacts import show_result, show_scenes, show_summary
 from nmfprep.orchestration.session import Session
 from nmfprep.orchestration.tasks import Done, connect_step, stage_step, step
-from nmfprep.pipeline.completion import publish_job, stages_of
+from nmfprep.pipeline.completion import keep_earlier, publish_job, stages_of
 from nmfprep.pipeline.engine.run import Stage
 from nmfprep.pipeline.job import Job, check
-from nmfprep.pipeline.results.earlier import is_by_other_code, keep_earlier_result
+from nmfprep.pipeline.results.earlier import is_by_other_code
 from nmfprep.pipeline.scenes.job import CheckedScenes, check_inputs, scenes_error
 from nmfprep.pipeline.scenes.summary import failures
 
@@ -47,7 +47,7 @@ def _keep(session: Session, stages: Sequence[Stage], connected: Done[None]) -> D
 
     def look() -> dict[str, Any] | None:
         with session.attempt() as run:
-            return keep_earlier_result(run, stages)
+            return keep_earlier(run, stages)
 
     with suppress(StoreError):  # The task meets the same fault, and is retried.
         store = session.open().store

@@ -14,6 +14,7 @@ from nmfprep.pipeline.ingest.identity import HERE
 from nmfprep.pipeline.job import Checked, Job, identify
 from nmfprep.pipeline.results.earlier import is_by_other_code, keep_earlier_result
 from nmfprep.pipeline.results.publishing import publish
+from nmfprep.pipeline.scenes.earlier import keep_earlier_scenes
 from nmfprep.pipeline.scenes.job import CheckedScenes
 from nmfprep.pipeline.scenes.publishing import publish_scenes
 from nmfprep.pipeline.scenes.shared_run import SharedRun, shared_stages
@@ -38,6 +39,13 @@ def publish_job(run: StoredRun) -> dict[str, Any]:
     return publish_scenes(run) if isinstance(run, SharedRun) else publish(run)
 
 
+def keep_earlier(run: StoredRun, stages: list[Stage]) -> dict[str, Any] | None:
+    """The summary of an earlier release's result that is to stay, for one scene or for many."""
+    return (
+        keep_earlier_scenes(run, stages) if isinstance(run, SharedRun) else keep_earlier_result(run, stages)
+    )
+
+
 def would_keep(job: Job, held: Manifest) -> bool:
     """Whether ``held``, the run in the job's output, is an earlier release's whole result of this same request.
 
@@ -56,7 +64,7 @@ def would_keep(job: Job, held: Manifest) -> bool:
 def complete(run: StoredRun) -> dict[str, Any]:
     """Run every stage here and now, publish, and return the summary. An earlier release's result is kept."""
     stages = stages_of(run.checked)
-    if kept := keep_earlier_result(run, stages):
+    if kept := keep_earlier(run, stages):
         return kept
     run.expect(stages)
     run.execute_all(stages)

@@ -2,7 +2,7 @@
 
 For ab08c24, ``version_1.zarr`` is the run of ``scene.npy`` with no options, between two ``memory://`` URLs, and the
 archive holds the stores of `FIRST_COMMANDS`. Its "stamped" took its input for a large one, and so knows it by size
-and time alone. For 953900c, see ``fixtures/make_953900c_stores.py``. In both, "pending" was stopped while its
+and time alone. For later releases, see ``fixtures/make_stores.py``. In all, "pending" was stopped while its
 result replaced one of rank 2, and "unfinished" in mid-run.
 """
 
@@ -12,8 +12,7 @@ import tarfile
 from pathlib import Path
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-FIRST, SECOND = "ab08c24", "953900c"
-_ARCHIVES = {FIRST: "version_1_kinds.tar.xz", SECOND: "stores_953900c.tar.xz"}
+FIRST, SECOND, THIRD = "ab08c24", "953900c", "0017e53"
 _FLAGS = "--rank 3 --epsilon 0.004 --starts 2 --max-iter 60"
 FIRST_COMMANDS = {
     "default": "run default.npy",
@@ -29,9 +28,10 @@ FIRST_COMMANDS = {
 
 def unpack(release, folder):
     """Put a release's stores and inputs in a folder. Returns the command that made each ``KIND.zarr``."""
-    with tarfile.open(FIXTURES / _ARCHIVES[release]) as archive:
+    name = "version_1_kinds.tar.xz" if release == FIRST else f"stores_{release}.tar.xz"
+    with tarfile.open(FIXTURES / name) as archive:
         archive.extractall(folder, filter="data")
-    if release == SECOND:
+    if release != FIRST:
         return json.loads((folder / "commands.json").read_text())
     shutil.copytree(FIXTURES / "version_1.zarr", folder / "default.zarr")
     shutil.copy(FIXTURES / "scene.npy", folder / "default.npy")

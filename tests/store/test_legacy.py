@@ -22,11 +22,12 @@ from nmfprep.store.group import FORMAT_VERSION
 from nmfprep.store.manifest import open_store
 from nmfprep.store.result import finished_run
 from tests.pipeline.harness import assert_same, assert_sound, command, load, run, snapshot
-from tests.store.releases import FIRST, SECOND, unpack
+from tests.store.releases import FIRST, SECOND, THIRD, unpack
 
 RESULTS = {
     FIRST: "default mapped matrix apply pending stamped",
     SECOND: "default mapped table peaks outliers known sparse_nmf apply apply_file pending",
+    THIRD: "default mapped peaks known baseline apply pending",
 }
 each_result = pytest.mark.parametrize(
     ("release", "kind"), [(release, kind) for release, kinds in RESULTS.items() for kind in kinds.split()]
@@ -134,7 +135,7 @@ def test_a_kept_result_is_scored_against_a_new_reference(again):
 
 
 @each_release
-def test_new_defaults_and_options_do_not_make_it_another_request(commands):
+def test_new_defaults_and_options_do_not_make_it_another_request(release, commands):
     class Later(Method):
         starts: int = 3
         invented: str = "auto"
@@ -143,7 +144,7 @@ def test_new_defaults_and_options_do_not_make_it_another_request(commands):
         source = commands["default"].split()[1]
         return job.identify(job.Job(source, "default.zarr", method=Later(**given))).is_done()
 
-    assert is_done() and is_done(starts=10) and is_done(sparse="maps")
+    assert is_done() and is_done(starts=10) and is_done(sparse="maps") == (release != THIRD)
     assert not is_done(starts=4) and not is_done(invented="on")
 
 
@@ -169,14 +170,14 @@ def test_the_inbox_keeps_it_only_if_it_is_whole_and_for_the_same_request(command
 @pytest.mark.parametrize(
     ("kind", "flags"), [("mapped", ["--overwrite"]), ("preprocess", []), ("unfinished", [])]
 )
-def test_a_new_run_in_it_is_like_one_in_a_new_store(again, kind, flags):
+def test_a_new_run_in_it_is_like_one_in_a_new_store(release, again, kind, flags):
     if kind == "preprocess":
         assert_sound("preprocess.zarr")
-    assert again(kind, *flags).reused == again(kind, into="fresh").reused == []
-    new = manifest(f"{kind}.zarr")
-    assert new["format_version"] == FORMAT_VERSION and set(new["written_by"].values()) == {
-        nmfprep.__version__
-    }
+    reused, new = again(kind, *flags).reused, manifest(f"{kind}.zarr")
+    assert reused == (["ingest", "noise"] if release == THIRD else [])
+    assert again(kind, into="fresh").reused == []
+    assert new["format_version"] == FORMAT_VERSION
+    assert {by for stage, by in new["written_by"].items() if stage not in reused} == {nmfprep.__version__}
     assert len(snapshot(f"{kind}.zarr")) == len(snapshot("fresh.zarr"))
     assert_sound(f"{kind}.zarr")
     if kind != "preprocess":
@@ -184,7 +185,7 @@ def test_a_new_run_in_it_is_like_one_in_a_new_store(again, kind, flags):
 
 
 @each_release
-def test_nothing_is_lost_to_a_run_that_does_not_replace_its_result(commands, monkeypatch):
+def test_nothing_is_lost_to_a_run_that_does_not_replace_its_result(release, commands, monkeypatch):
     def fail(*_, **__):
         raise ClusterError("stopped")
 
@@ -192,7 +193,11 @@ def test_nothing_is_lost_to_a_run_that_does_not_replace_its_result(commands, mon
     assert run(source, "default.zarr", goal="preprocess").status == 0
     monkeypatch.setattr(Layout, "create_map", fail)
     assert run(source, "default.zarr", "--overwrite").status == 1
-    assert before.items() <= contents("default.zarr").items()
+    after = contents("default.zarr")
+    # A copy of the input that is reused notes the files' new stamp.
+    restamped = [path for path in before if before[path] != after[path]]
+    assert all(release == THIRD and path.match("ingest-*/zarr.json") for path in restamped)
+    assert_sound("default.zarr")
 
 
 @each_release
@@ -222,6 +227,21 @@ def test_its_swap_that_was_cut_short_is_ended_on_an_object_store(again, tmp_path
     assert_kept(again("pending", into=url.removesuffix(".zarr")))
     assert_sound(url)
     memory.rm(url, recursive=True)
+
+
+@pytest.mark.parametrize("release", [THIRD])
+def test_its_folder_of_scenes_is_sound_and_the_same_command_keeps_it(commands):
+    before = [load(f"scenes/{name}.npy.zarr") for name in ("scene", "other")]
+    assert_sound("scenes")
+    assert command("apply", "scenes", "other.npy", "-o", "new.zarr", "--no-prefect").status == 0
+    line = [*commands["scenes"].split(), "-o", "scenes", "--no-prefect", "--json"]
+    assert_kept(kept := command(*line))
+    assert kept.summary["error"] == manifest("scenes/shared")["summary"]["error"]
+    for name, result in zip(("scene", "other"), before, strict=True):
+        xr.testing.assert_identical(load(f"scenes/{name}.npy.zarr"), result)
+    with_more = command(*line[:3], "gappy.npy", *line[3:]).summary
+    assert with_more.keys() == kept.summary.keys() and len(with_more["scenes"]) == 3
+    assert load("scenes/scene.npy.zarr").nmfprep_version == nmfprep.__version__
 
 
 @first_release

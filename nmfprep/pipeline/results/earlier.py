@@ -7,7 +7,9 @@ from typing import Any
 import nmfprep
 from nmfprep.core.errors import DamageError
 from nmfprep.pipeline.engine.run import Stage, StageReport
+from nmfprep.pipeline.ingest.identity import Workers
 from nmfprep.pipeline.ingest.stored_input import Ingested
+from nmfprep.pipeline.job import Checked
 from nmfprep.pipeline.results.publishing import log_warnings
 from nmfprep.pipeline.spectra.scores import score
 from nmfprep.pipeline.stored_run import StoredRun
@@ -27,13 +29,20 @@ def keep_earlier_result(run: StoredRun, stages: Sequence[Stage]) -> dict[str, An
         return None
     if held is None or not is_by_other_code(job.output, held, stages):
         return None
-    if not run.checked.request.is_met_by(held, run.workers):
+    if not is_kept(run.checked, held, run.workers):
         return None
-    if not has_whole_result(job.output, held):  # A repair would give another result, so the user decides.
+    return say_kept(kept_summary(run.checked, held), held, run.passes)
+
+
+def is_kept(checked: Checked, held: Manifest, workers: Workers) -> bool:
+    """Whether ``held``, which other code made, is the result for this request."""
+    if not checked.request.is_met_by(held, workers):
+        return False
+    if not has_whole_result(
+        checked.job.output, held
+    ):  # A repair would give another result, so the user decides.
         raise damage("a part of its result is missing or changed, and another release made it")
-    summary = _summary(run, held)
-    log_warnings(summary)
-    return summary
+    return True
 
 
 def is_by_other_code(location: str, held: Manifest | None, stages: Sequence[Stage]) -> bool:
@@ -49,25 +58,38 @@ def is_by_other_code(location: str, held: Manifest | None, stages: Sequence[Stag
     return False
 
 
-def _summary(run: StoredRun, held: Manifest) -> dict[str, Any]:
+def kept_summary(checked: Checked, held: Manifest) -> dict[str, Any]:
     """The stored summary, with what belongs to this command: its locations, its reference and its stages."""
-    job, stored = run.checked.job, held["summary"]
+    job, stored = checked.job, held["summary"]
     ingest, result = (Group(job.output, held["stages"][name]) for name in ("ingest", RESULT))
-    if reference := score(job.scoring, Ingested(ingest), result, run.checked.objects):
+    if reference := score(job.scoring, Ingested(ingest), result, checked.objects):
         del reference["curves"]
     about_old_reference = (stored["reference"] or {}).get("warnings", [])
-    warnings = [
-        *(warning for warning in stored["warnings"] if warning not in about_old_reference),
-        *(reference["warnings"] if reference else []),
-        f"{job.output} already holds this result, made by nmfprep {held['nmfprep_version']}, and is left as it "
-        "is. --overwrite (overwrite=True in Python and in a flow) would redo it with today's method.",
-    ]
+    warnings = [warning for warning in stored["warnings"] if warning not in about_old_reference]
     return {
         **stored,
         "input": job.input,
         "output": job.output,
         "reference": reference,
-        "warnings": warnings,
-        "passes": run.passes,
-        "stages": [StageReport(name, 0.0, reused=True)._asdict() for name in held["stages"]],
+        "warnings": warnings + (reference["warnings"] if reference else []),
+        "stages": _all_reused(held),
     }
+
+
+def say_kept(summary: dict[str, Any], held: Manifest, passes: int) -> dict[str, Any]:
+    """Add the warning that nothing was done, and log the warnings."""
+    warning = (
+        f"{summary['output']} already holds this result, made by nmfprep {held['nmfprep_version']}, and is left as it "
+        "is. --overwrite (overwrite=True in Python and in a flow) would redo it with today's method."
+    )
+    summary = summary | {
+        "warnings": [*summary["warnings"], warning],
+        "passes": passes,
+        "stages": _all_reused(held),
+    }
+    log_warnings(summary)
+    return summary
+
+
+def _all_reused(held: Manifest) -> list[dict[str, Any]]:
+    return [StageReport(name, 0.0, reused=True)._asdict() for name in held["stages"]]

@@ -6,15 +6,14 @@ import nmfprep
 from nmfprep.formats.locations.urls import base_name
 from nmfprep.pipeline.results.publishing import log_warnings
 from nmfprep.pipeline.scenes.shared_run import SharedRun
-from nmfprep.pipeline.scenes.summary import materials_table
+from nmfprep.pipeline.scenes.summary import Tally, materials_table
 from nmfprep.store.folder import open_folder, store_errors
 from nmfprep.store.scenes import TABLE
 
 
-def publish_scenes(run: SharedRun) -> dict[str, Any]:
-    """Each scene has published its own result by now. Returns the summary of all."""
-    checked, summary = run.checked, run.tally.whole()
-    summary |= {
+def summarize_scenes(run: SharedRun, tally: Tally) -> dict[str, Any]:
+    checked, summary = run.checked, tally.whole()
+    return summary | {
         "scene": base_name(checked.folder),
         "input": checked.inputs,
         "output": checked.folder,
@@ -22,6 +21,11 @@ def publish_scenes(run: SharedRun) -> dict[str, Any]:
         "passes": run.passes,
         "stages": [report._asdict() for report in run.reports.values()],
     }
+
+
+def publish_scenes(run: SharedRun) -> dict[str, Any]:
+    """Each scene has published its own result by now. Returns the summary of all."""
+    checked, summary = run.checked, summarize_scenes(run, run.tally)
     with store_errors(checked.folder, "write"):
         open_folder(checked.folder).write(TABLE, materials_table(summary))
     mapped = [task for task, own in zip(checked.tasks, summary["scenes"], strict=True) if not own["failure"]]
