@@ -30,10 +30,9 @@ NEW_ROWS = 24  # pooled for each column after a scan, or as many as an answer to
 NEAR = 0.3  # a row that holds by less than this share of the last violation is likely to be violated next
 # The reserve from one scan is at most this large, this share of the rows, and this many rows for each column.
 RESERVE_BYTES, RESERVE_SHARE, RESERVE_ROWS = 128 * 2**20, 0.05, 400
+TASK_SHARE = 1 / 4  # of a reserve, that one task may hold
 RESERVES_HELD = 2
-RESERVE_RECALL = (
-    0.4  # Of the rows that are nearest after the answers have moved, about this share is held already.
-)
+RESERVE_RECALL = 0.4  # about this share of the nearest rows is held already, after the answers have moved
 SAMPLE_SCANS, RESERVE_SCANS = 2, 12  # the most scans of the sample, and of the reserve, between full scans
 THINNING_ROUNDS = 4  # after these no row leaves the pool, so the rounds cannot cycle
 # Work is the sum of the cubed sizes of the bases. QPs with less are solved sooner than they could be sent.
@@ -114,7 +113,7 @@ def solve_columns(
         else:
             state, seen = steps.settle_and_scan(matrix, state, targets, [*near, *found])
             wanted = np.where(seen.violation > MAX_VIOLATION, -np.inf, np.inf)
-            found.append(seen.found(above=wanted))
+            found.append(seen.found(seen.most, wanted))
             if state.rounds < THINNING_ROUNDS:
                 state = _thinned(state, len(seed_pool(columns).rows))
         state = steps.pool_violated(state, targets, seen)
@@ -132,19 +131,13 @@ def solve_columns(
 
 
 def rough_request(
-    columns: Columns, gram: Gram, epsilon: float, executor: Executor, keep: int
+    columns: Columns, gram: Gram, epsilon: float, executor: Executor, row_count: int
 ) -> scan.Request:
-    """The scan for a B that has been solved on the sample alone, in a few rounds."""
+    """The scan of ``row_count`` rows for a B that has been solved on the sample alone, in a few rounds."""
     steps, state = _Steps(executor, columns, gram, epsilon, Subtraction()), begin(columns)
     targets = np.flatnonzero(state.unfinished)
     state = steps.settle(steps.solve(state, targets, executor), targets, [columns.sampled], 2 * SAMPLE_SCANS)
-    return steps.request(state, targets, keep)
-
-
-def reserve_size(shape: tuple[int, int], targets: int) -> int:
-    """How many rows a scan brings back for each target."""
-    rows = min(RESERVE_BYTES // (8 * shape[1]), int(RESERVE_SHARE * shape[0]))
-    return min(RESERVE_ROWS, rows // targets)
+    return steps.request_reserve(state, targets, row_count)
 
 
 @dataclass(frozen=True)
@@ -180,6 +173,13 @@ class _Steps:
         B, peaks = weights(state.answers, targets, self.columns, self.gram), self.columns.peaks[targets]
         return scan.Request(targets, B, peaks, self.epsilon, self.options.alpha, _near(state, targets), keep)
 
+    def request_reserve(self, state: Progress, targets: Indices, row_count: int) -> scan.Request:
+        """The request for a pass over all rows."""
+        rows = min(RESERVE_BYTES // (8 * len(self.columns.norms)), int(RESERVE_SHARE * row_count))
+        most = min(RESERVE_ROWS, rows // len(targets))
+        keep = max(_new_rows(state, targets), int(TASK_SHARE * most))
+        return self.request(state, targets, keep)._replace(most=max(keep, most), row_count=row_count)
+
     def scan_held(self, state: Progress, targets: Indices, held: Sequence[Block]) -> scan.Scan:
         """Scan some rows that this process holds, for those to pool."""
         keep = 1 if len(state.pool.rows) == self.columns.row_count else _new_rows(state, targets)
@@ -212,13 +212,12 @@ class _Steps:
         else:
             half = np.arange(len(sample.rows)) % 2 == 0
             state = self.settle(state, targets, [sample.where(half)], SAMPLE_SCANS)
-        keep = max(_new_rows(state, targets), reserve_size(matrix.shape, len(targets)))
-        request = self.request(state, targets, keep)
+        request = self.request_reserve(state, targets, matrix.shape[0])
         # Without floors each task would send back a whole reserve. The half of the sample that the answers have
         # not seen tells about where the worst rows begin, and the reserve tells it better.
-        floors = level([sample], request, 3 + keep * len(sample.rows) // (2 * matrix.shape[0]))
+        floors = level([sample], request, 3 + request.most * len(sample.rows) // (2 * matrix.shape[0]))
         if reserve:
-            rank = max(_new_rows(state, targets), int(RESERVE_RECALL * keep))
+            rank = max(_new_rows(state, targets), int(RESERVE_RECALL * request.most))
             floors = np.maximum(floors, level(reserve, request, rank))
             request = request._replace(held=np.sort(np.concatenate([held.rows for held in reserve])))
         label = f"round {state.rounds + 1}: scan"

@@ -15,6 +15,7 @@ TILE = 32  # rows transposed at a time, whose sums fit in the registers
 GROUP = 4  # columns transposed together
 LINE = 8  # entries to a cache line
 PIECE_BYTES = 2**22  # Smaller pieces are joined, as each costs time to send and to scan again.
+CLUSTERING = 8  # A part of the rows may keep this many times its share of the hits.
 SURPLUS = 1.5  # Hits are thinned when there are this many times as many as will be kept.
 
 
@@ -28,9 +29,11 @@ class Request(NamedTuple):
     alpha: float
     floors: Floats  # (t,) rows whose excess is above this are brought back...
     keep: int  # ...up to this many for each target
-    held: Indices = np.zeros(
-        0, np.int64
-    )  # ascending positions of rows that the caller has, and is not sent again
+    # A pass keeps up to `most` for each target, of its `row_count` rows. A task has only some of those, and keeps
+    # fewer, so that its memory stays small. Only the `keep` worst do not depend on how the rows are shared out.
+    most: int = 0
+    row_count: int = 1
+    held: Indices = np.zeros(0, np.int64)  # the rows that the caller has, ascending; they are not sent again
 
 
 class Hits(NamedTuple):
@@ -59,13 +62,15 @@ class Scan(NamedTuple):
     squares: Floats  # (t,) ‖P[:, i]‖²
     zeros: Indices  # (t,) entries of P[:, i] that are zero or negative
     keep: int
-    hits: Hits  # each target's ``keep`` worst, and some that are still to be dropped
+    most: int
+    share: float  # of the pass's rows, that have been seen
+    hits: Hits  # each target's worst, and some that are still to be dropped
     pieces: list[Block]  # the rows of the hits, but for those that the caller holds
 
-    def found(self, keep: int | None = None, above: Floats | float = -np.inf) -> Block:
+    def found(self, keep: int, above: Floats | float = -np.inf) -> Block:
         """The rows, in order, that are among some target's ``keep`` worst and whose excess is above its level."""
         levels = np.broadcast_to(above, self.violation.shape)[self.hits.targets]
-        hits = self.hits.where(self.hits.excess > levels).worst(keep or self.keep)
+        hits = self.hits.where(self.hits.excess > levels).worst(keep)
         return _gathered(self.pieces, hits.rows)
 
 
@@ -78,7 +83,8 @@ def scan(block: Block, request: Request) -> Scan:
     violation, brought = np.zeros(len(squares)), np.zeros(len(block.rows), bool)
     np.maximum.at(violation, targets, hits.excess)
     brought[places] = ~is_among(hits.rows, request.held)
-    return Scan(violation, squares, cancelled, request.keep, hits, [block.where(brought)])
+    share, pieces = len(block.rows) / request.row_count, [block.where(brought)]
+    return Scan(violation, squares, cancelled, request.keep, request.most, share, hits, pieces)
 
 
 def worst_excess(block: Block, request: Request) -> Floats:
@@ -87,7 +93,7 @@ def worst_excess(block: Block, request: Request) -> Floats:
 
 
 def _measure(block: Block, request: Request) -> tuple[Floats, Indices, Floats, Indices]:
-    targets, weights, peaks, epsilon, alpha, floors, keep, _ = request
+    targets, weights, peaks, epsilon, alpha, floors, keep, *_ = request
     needed = np.zeros(weights.shape[1] // GROUP + 1, bool)
     needed[targets // GROUP] = needed[weights.indices // GROUP] = True
     place = (GROUP * (np.cumsum(needed) - 1)[:, None] + np.arange(GROUP)).ravel()
@@ -110,11 +116,14 @@ def merge(left: Scan, right: Scan) -> Scan:
     last = [left.pieces[-1], *right.pieces]
     if sum(piece.values.nbytes for piece in last) < PIECE_BYTES:
         pieces = [*left.pieces[:-1], join(*last)]
-    if len(hits.rows) > SURPLUS * left.keep * len(left.violation):  # Doing this at each merge would be slow.
-        hits = hits.worst(left.keep)
+    share = left.share + right.share
+    keep = max(left.keep, int(left.most * min(1.0, CLUSTERING * share)))
+    if len(hits.rows) > SURPLUS * keep * len(left.violation):  # Doing this at each merge would be slow.
+        hits = hits.worst(keep)
         pieces = [_gathered(pieces, hits.rows)]
     violation = np.maximum(left.violation, right.violation)
-    return Scan(violation, left.squares + right.squares, left.zeros + right.zeros, left.keep, hits, pieces)
+    squares, cancelled = left.squares + right.squares, left.zeros + right.zeros
+    return Scan(violation, squares, cancelled, left.keep, left.most, share, hits, pieces)
 
 
 def _gathered(pieces: list[Block], positions: Indices) -> Block:

@@ -14,9 +14,8 @@ from nmfprep.preprocessing import rounds, scan
 from nmfprep.preprocessing.gram import Gram
 from nmfprep.tuning.noise import Noise
 
-ROUGH_EPSILON = 0.5  # of the noise's reach in the sample. Much the same rows are found with 0.3 or 0.8.
+ROUGH_EPSILON = 0.5  # of the noise's reach in the sample. The rows that are found depend little on it.
 AIM = 0.5  # The floors are set for this share of the rows that are kept, as they err on the low side.
-MOST_EXTREME = 64  # rows for each column
 COUNTED = (16, 128)  # The tail is measured at the levels that so many rows of the sample exceed.
 
 
@@ -35,11 +34,9 @@ def extremes_request(
     columns: Columns, gram: Gram, noise: Noise, row_count: int, executor: Executor
 ) -> scan.Request:
     """The scan that brings back the extreme ones of ``row_count`` rows. It is made from the columns' sample."""
-    sampled, targets = len(columns.sample), int(np.count_nonzero(columns.norms))
-    keep = max(rounds.NEW_ROWS, rounds.reserve_size((row_count, len(columns.norms)), targets))
-    epsilon = ROUGH_EPSILON * reach(sampled) * relative_noise(noise, columns)
-    request = rounds.rough_request(columns, gram, epsilon, executor, keep)
-    return request._replace(floors=_floors(request, columns.sampled, noise, AIM * keep / row_count))
+    epsilon = ROUGH_EPSILON * reach(len(columns.sample)) * relative_noise(noise, columns)
+    request = rounds.rough_request(columns, gram, epsilon, executor, row_count)
+    return request._replace(floors=_floors(request, columns.sampled, noise, AIM * request.most / row_count))
 
 
 def scan_for_extremes(matrix: BlockMatrix, columns: Columns, gram: Gram, noise: Noise) -> scan.Scan:
@@ -50,7 +47,7 @@ def scan_for_extremes(matrix: BlockMatrix, columns: Columns, gram: Gram, noise: 
 
 def most_extreme(seen: scan.Scan) -> Block:
     """Those that the search for ε needs. They do not depend on how the rows were cut into blocks."""
-    return seen.found(min(MOST_EXTREME, seen.keep))
+    return seen.found(seen.keep)
 
 
 def _floors(request: scan.Request, sample: Block, noise: Noise, share: float) -> Floats:
@@ -61,10 +58,8 @@ def _floors(request: scan.Request, sample: Block, noise: Noise, share: float) ->
     """
     count = len(sample.rows)
     ranks = [min(count, rank + int(share * count)) for rank in COUNTED]
-    (high, low), (far, near) = (
-        [rounds.level([sample], request, rank) for rank in ranks],
-        [reach(count / rank) for rank in ranks],
-    )
+    high, low = (rounds.level([sample], request, rank) for rank in ranks)
+    far, near = (reach(count / rank) for rank in ranks)
     variances = noise.levels[request.targets] ** 2 + request.weights.power(2) @ noise.levels**2
     deviations = np.minimum(np.sqrt(variances) / request.peaks, (high - low) / (far - near or np.inf))
     return high + deviations * (reach(1 / share) - far)

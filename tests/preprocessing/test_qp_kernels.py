@@ -35,12 +35,12 @@ def test_a_scan_is_a_product_and_a_sort(rng, height, n, keep):
     assert_allclose(seen.violation, excess.max(axis=1, initial=0), atol=1e-14)
     assert_allclose(seen.squares, ((own - 0.8 * fit) ** 2).sum(axis=1))
     assert_array_equal(seen.zeros, (own <= 0.8 * fit).sum(axis=1))
-    assert_array_equal(seen.found().values, M[seen.found().rows - 10])
+    assert_array_equal(seen.found(keep).values, M[seen.found(keep).rows - 10])
     for t, floor in enumerate(floors):
-        brought = np.sort(excess[t, seen.found().rows - 10])[::-1]
+        brought = np.sort(excess[t, seen.found(keep).rows - 10])[::-1]
         expected = np.sort(excess[t][excess[t] > floor])[::-1][:keep]
         assert_allclose(brought[: len(expected)], expected, atol=1e-14)
-    assert len(seen.found().rows) <= np.minimum((excess > floors[:, None]).sum(axis=1), keep).sum()
+    assert len(seen.found(keep).rows) <= np.minimum((excess > floors[:, None]).sum(axis=1), keep).sum()
 
 
 @kernel

@@ -67,7 +67,7 @@ def test_the_extreme_rows_take_one_pass_are_bounded_and_do_not_depend_on_the_blo
     ]
     assert len(passes) == 2
     for seen in scans:
-        assert 2**17 < sum(piece.values.nbytes for piece in seen.pieces) <= scan.SURPLUS * 2**20
+        assert 2**16 < sum(piece.values.nbytes for piece in seen.pieces) <= scan.SURPLUS * 2**20
     one, many = map(extremes.most_extreme, scans)
     assert_array_equal(one.rows, many.rows)
     assert_array_equal(many.values, M[many.rows])
@@ -78,19 +78,30 @@ def test_a_small_sample_sets_floors_that_let_through_about_as_many_rows_as_are_w
     columns, gram = measure_and_sum(in_blocks(few, 1), None)
     request = extremes.extremes_request(columns, gram, noise_of(few), len(M), Serial())
     excess = (M @ request.weights.T - M) / request.peaks - request.epsilon
-    surplus = (excess > request.floors).sum(axis=0) / (extremes.AIM * request.keep)
+    surplus = (excess > request.floors).sum(axis=0) / (extremes.AIM * request.most)
     assert 1 < np.median(surplus) < 4
     assert surplus.min() > 0.25
 
 
+def test_a_task_holds_only_a_share_of_the_reserve_however_low_the_floors(tall):
+    M, columns, gram = tall
+    request = rounds.rough_request(columns, gram, EPSILON, Serial(), 100 * len(M))
+    request = request._replace(floors=np.full(40, -np.inf))
+    task = in_blocks(M, 50).reduce(scan.scan, scan.merge, request, label="")
+    whole = in_blocks(M, 50).reduce(scan.scan, scan.merge, request._replace(row_count=len(M)), label="")
+    assert len(task.hits.rows) <= scan.SURPLUS * rounds.TASK_SHARE * 40 * request.most
+    assert len(whole.hits.rows) >= 40 * request.most
+    assert_array_equal(task.found(request.keep).rows, whole.found(request.keep).rows)
+
+
 def test_a_scan_sends_no_row_that_is_held_and_still_counts_its_violation(tall):
     M, columns, gram = tall
-    request = rounds.rough_request(columns, gram, 0.0, Serial(), 5)
+    request = rounds.rough_request(columns, gram, 0.0, Serial(), len(M))
     block = Block(np.arange(len(M)), M)
     whole = scan.scan(block, request)
-    rows = whole.found().rows
+    rows = whole.found(5).rows
     rest = scan.scan(block, request._replace(held=rows[::2]))
-    assert_array_equal(rest.found().rows, rows[1::2])
+    assert_array_equal(rest.found(5).rows, rows[1::2])
     assert_array_equal(rest.violation, whole.violation)
 
 

@@ -75,7 +75,8 @@ class Run(ABC):
         self.executor: Executor = Watched(executor, self._tell)
         self.groups: dict[str, Any] = {}  # of the finished stages
         self.reports: dict[str, StageReport] = {}
-        self._reserves: dict[str, list[Block]] = {}
+        self._reserves: dict[str, list[Block]] = {}  # by the path of the group whose pass found them
+        self._subsample: Block | None = None
         self._loaded: dict[tuple[Any, str], Any] = {}
 
     @property
@@ -176,7 +177,9 @@ class Run(ABC):
         return []
 
     def subsample(self) -> Block:
-        return draw_subsample(self.input, self._stored_subsample())
+        if self._subsample is None:  # It may take a pass.
+            self._subsample = draw_subsample(self.input, self._stored_subsample())
+        return self._subsample
 
     def _stored_subsample(self) -> Block | None:
         return None

@@ -10,17 +10,17 @@ from nmfprep.core.progress import STALL_SECONDS, OnProgress
 GUESS_AFTER = 0.05  # the share of the run after which the time left is estimated
 # For each stage: its usual share of a run's time, and how many maps over tasks it usually makes.
 USUAL = {
-    "ingest": (0.15, 1),
+    "ingest": (0.12, 1),
     "noise": (0.03, 1),
-    "gram": (0.10, 1),
+    "gram": (0.22, 1),
     "rank": (0.01, 1),
     "side": (0.01, 1),
-    "epsilon": (0.25, 60),
-    "preprocess": (0.15, 8),
-    "nmf": (0.08, 1),
-    "postprocess": (0.09, 1),
+    "epsilon": (0.15, 40),
+    "preprocess": (0.15, 5),
+    "nmf": (0.06, 1),
+    "postprocess": (0.03, 1),
     "refine": (0.03, 1),
-    "result": (0.12, 1),
+    "result": (0.20, 1),
     "checks": (0.01, 1),
     "maps": (0.15, 1),
 }

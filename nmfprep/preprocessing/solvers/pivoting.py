@@ -104,15 +104,8 @@ def _solve(
             _watch(qp, w, first + best[j])
     free = _gather(qp, w, size, COLUMN, 1.0, places, factors)
     active = _gather(qp, w, size, ROW, 1.0, places[free:], factors[free:]) + free
-    return (
-        places[:free],
-        factors[:free],
-        places[free:active],
-        factors[free:active],
-        full,
-        out_of_steps,
-        budget,
-    )
+    rows = slice(free, active)
+    return places[:free], factors[:free], places[rows], factors[rows], full, out_of_steps, budget
 
 
 @inner_kernel
