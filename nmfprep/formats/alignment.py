@@ -184,7 +184,7 @@ def _matched(ours: Dimension, theirs: Dimension, label: str, name: str) -> Indic
     places = _nearest(wanted, held) if are_numbers else _named(wanted, held)
     if (places >= 0).all() and len(np.unique(held)) == len(held):
         return places
-    if len(wanted) == len(held) and (_says_nothing(wanted, held) or _says_nothing(held, wanted)):
+    if len(wanted) == len(held) and (_is_plain_index(wanted, held) or _is_plain_index(held, wanted)):
         return None
     if (places >= 0).all():
         raise Misplaced(
@@ -202,7 +202,7 @@ def _matched(ours: Dimension, theirs: Dimension, label: str, name: str) -> Indic
     )
 
 
-def _says_nothing(one: NDArray[Any], other: NDArray[Any]) -> bool:
+def _is_plain_index(one: NDArray[Any], other: NDArray[Any]) -> bool:
     """Whether ``one`` only counts the pixels, and ``other`` is no shifted count that it would contradict."""
     if not _counts_pixels(one):
         return False

@@ -18,13 +18,8 @@ def strips(shape: Sequence[int]) -> list[slice]:
     return [slice(top, min(top + step, shape[0])) for top in range(0, shape[0], step)]
 
 
-def blocks(source: Source) -> Iterator[Raw]:
-    """Every pixel once, with all its bands. The reads follow the file's tiles, so the order is not raster order."""
-    return (raw for _, raw in placed_blocks(source))
-
-
 def placed_blocks(source: Source) -> Iterator[tuple[Indices, Raw]]:
-    """The blocks, each after its pixels' line × samples + sample."""
+    """Every pixel once, with all its bands, in the order of the file's tiles. Each block comes with its positions."""
     (lines, samples, bands), (ty, tx, _) = source.shape, source.tile
     pixels = max(1, BLOCK_VALUES // bands)
     width = min(samples, tx * max(1, pixels // (ty * tx)))

@@ -107,7 +107,7 @@ class Reading(Options):
         "drop", "What becomes of bands that hold another quantity than the rest, such as a temperature."
     )
     window: Annotated[str | None, _text_for(_window_slices)] = option(
-        None, "The lines and samples to read, as Python slices: 0:500,100:400.", "Y0:Y1,X0:X1"
+        None, "The lines and samples to read, counted from 0, ends excluded: 0:500,100:400.", "Y0:Y1,X0:X1"
     )
     baseline: Literal["none", "offset", "smooth"] = option(
         "none", "What is taken off each spectrum first: a constant, or a smooth background under peaks."

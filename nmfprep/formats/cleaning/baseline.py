@@ -14,9 +14,9 @@ STRONG = 0.5  # the share of the mean spectrum's sum that lies under its lower e
 UPWARD = 0.75  # the peaks' share of the cubes of all that stands out, up or down
 PEAKS, TALL = 3, 0.05  # this many peaks rise this far over the background
 INDEPENDENT = 0.25  # each changes from pixel to pixel by this share of its height, whatever lies beneath it
-TOGETHER = 0.5  # and over the pixels, the bands of each have this correlation
+PEAK_CORRELATION = 0.5  # and over the pixels, the bands of each have this correlation
 # Offsets are recognised where this share of the spectra lie mostly below zero, by this share of a tall one's range.
-SUNKEN, DEEP = 0.05, 0.1
+SHARE_BELOW_ZERO, DEEP = 0.05, 0.1
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def has_background(rows: Floats) -> bool:
         heights, beneath = above[:, run].sum(axis=1), under[:, run].sum(axis=1)
         unexplained = heights - beneath * (heights @ beneath) / (beneath @ beneath or 1.0)
         varies = np.median(np.abs(unexplained)) > INDEPENDENT * np.median(np.abs(heights))
-        peaks += bool(varies and _together(above[:, run]) > TOGETHER)
+        peaks += bool(varies and _together(above[:, run]) > PEAK_CORRELATION)
     return peaks >= PEAKS
 
 
@@ -92,5 +92,7 @@ def is_centred(rows: Floats) -> bool:
 
 def has_offsets(rows: Floats) -> bool:
     """Whether whole spectra lie far below zero, for another reason than that the mean was taken off."""
-    depth = -np.quantile(np.median(rows, axis=1), SUNKEN)
-    return bool(depth > DEEP * np.quantile(np.ptp(rows, axis=1), 1 - SUNKEN) and not is_centred(rows))
+    depth = -np.quantile(np.median(rows, axis=1), SHARE_BELOW_ZERO)
+    return bool(
+        depth > DEEP * np.quantile(np.ptp(rows, axis=1), 1 - SHARE_BELOW_ZERO) and not is_centred(rows)
+    )

@@ -12,8 +12,8 @@ from nmfprep.formats.source import Source
 CUSTOMARY_LOW = (-99, -999, -999.9, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768, -(2**31))
 CUSTOMARY_HIGH = (9999, 99999, 32767, 65535, 2**31 - 1, 2**32 - 1)
 APART = 2  # a customary value stands apart if it is this many times the next one
-REMOTE = 1e6  # any value does if it is this many times every other, and at least ASTRONOMICAL
-ASTRONOMICAL = 1e18
+REMOTE = 1e6  # any value does if it is this many times every other, and at least HUGE_FILL
+HUGE_FILL = 1e18
 FLOAT32_ERROR = 1e-7  # relative: −9999.9 is not stored exactly
 FEWEST_COPIES = 3
 RESAMPLED_COPIES = 9  # nearest-neighbour resampling may repeat a real pixel this often
@@ -41,7 +41,7 @@ class Extremes:
             is_low = stored == low
             times[low] = np.count_nonzero(is_low)
             times.setdefault(np.where(is_low, high, stored).min(), 0)
-        if float(high) in CUSTOMARY_HIGH or float(high) >= ASTRONOMICAL:
+        if float(high) in CUSTOMARY_HIGH or float(high) >= HUGE_FILL:
             is_high = stored == high
             times[high] = np.count_nonzero(is_high)
             times.setdefault(np.where(is_high, low, stored).max(), 0)
@@ -61,7 +61,7 @@ def undeclared_fill(extremes: Extremes, bands: int, source: Source) -> Level | N
         return None
     low, above, below, high = levels[0], levels[1].value, levels[-2].value, levels[-1]
     if low.value < 0 and low.value < APART * above:
-        customary = low.value <= -ASTRONOMICAL or any(np.isclose(low.value, CUSTOMARY_LOW, FLOAT32_ERROR))
+        customary = low.value <= -HUGE_FILL or any(np.isclose(low.value, CUSTOMARY_LOW, FLOAT32_ERROR))
         # Noise does not repeat one value that is about as negative as the brightest is positive.
         # Packed values are another matter, as their offset lifts them.
         repeated = low.times >= bands and -APART * low.value >= high.value and not np.any(source.scene.offset)
@@ -70,7 +70,7 @@ def undeclared_fill(extremes: Extremes, bands: int, source: Source) -> Level | N
     if below > 0:
         # One saturated sample is no fill value, so it takes as many as would fill a pixel.
         customary = high.value in CUSTOMARY_HIGH and high.value > APART * below and high.times >= bands
-        if customary or high.value >= max(ASTRONOMICAL, REMOTE * below):
+        if customary or high.value >= max(HUGE_FILL, REMOTE * below):
             return high
     return None
 

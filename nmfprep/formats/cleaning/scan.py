@@ -25,7 +25,7 @@ from nmfprep.formats.source import Raw, Source
 from nmfprep.options.reading import Reading
 
 COSTLY_GAPS = 0.1  # share of the pixels with any data that may be lost to gaps without a warning
-TOWERING = 30  # a ratio between the means of bands that reflected light does not reach
+MOST_BAND_RATIO = 30  # a ratio between the means of bands that reflected light does not reach
 NAMED_SHARE = 0.1  # a band is named if it has a gap in this share of the lost pixels
 THIN_BAND = 0.1  # a band that a smaller share of the valid pixels have is warned of
 
@@ -154,12 +154,10 @@ def _towering_bands(bands: Indices, totals: Totals, reading: Reading) -> list[No
     bands far above all the others hold another quantity."""
     order = np.argsort(-totals.band_sums)[: np.count_nonzero(totals.band_sums > 0)]
     sums = totals.band_sums[order][: (len(order) + 1) // 2]
-    if not len(steps := np.flatnonzero(sums[:-1] / TOWERING > sums[1:])):
+    if not len(steps := np.flatnonzero(sums[:-1] / MOST_BAND_RATIO > sums[1:])):
         return []
     listing = ranges_text(sorted(bands[order[: steps[-1] + 1]].tolist()))
-    text = (
-        f"These bands are over {TOWERING} times as high as any other, and will decide the result: {listing}."
-    )
+    text = f"These bands are over {MOST_BAND_RATIO} times as high as any other, and will decide the result: {listing}."
     flag = f"--drop-bands {','.join(filter(None, [reading.drop_bands, listing]))}"
     return [
         Note("towering-bands", text, f"If they hold another quantity, such as a temperature, give {flag}.")

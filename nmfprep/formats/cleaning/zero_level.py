@@ -1,4 +1,4 @@
-"""Where the zero of the spectra lies: on a baseline, amid the noise, or so high that they cannot be unmixed."""
+"""Takes off the baseline, and decides how negative values are treated."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from nmfprep.options.reading import Reading
 LARGELY_NEGATIVE = 0.1
 NOTABLY_NEGATIVE = 0.01
 REACH = 6.0  # standard deviations. Noise goes no further below zero, even in a billion values.
-LOPSIDED = 0.2  # the most that noise is skewed downwards, by Groeneveld and Meeden's measure
+MOST_SKEW = 0.2  # the most that noise is skewed downwards, by Groeneveld and Meeden's measure
 _TRY_BASELINE = "Take it off with --baseline smooth, or with --baseline offset if it is flat."
 
 
@@ -111,7 +111,7 @@ def judge_negatives(rows: Floats) -> Negatives:
     # Scattered fill values follow no direction either, but they all lie on one side.
     rest = rows[:, live] - signal * units
     rest -= np.median(rest)
-    if -rest.mean() > (LOPSIDED + EDGE_DEVIATIONS / np.sqrt(rest.size)) * np.abs(rest).mean():
+    if -rest.mean() > (MOST_SKEW + EDGE_DEVIATIONS / np.sqrt(rest.size)) * np.abs(rest).mean():
         return Negatives(None, negative_share(rows))
     # The share of a value's noise that the projection leaves is the leverage of its row plus that of its band.
     left = (np.linalg.qr(scores)[0] ** 2).sum(axis=1)[:, None] + (directions**2).sum(axis=1)

@@ -74,7 +74,9 @@ def _write_rows(contents: Contents, path: Path) -> None:
     result = contents.result
     maps = {name: contents.maps[name] for name in csv_maps(result)}
     names = (
-        [inert(str(name)) for name in result["row_name"].to_numpy()] if "row_name" in result.variables else []
+        [escape_formula(str(name)) for name in result["row_name"].to_numpy()]
+        if "row_name" in result.variables
+        else []
     )
     heading = ["name", "row"] if names else ["row"]
     for name, values in maps.items():
@@ -108,11 +110,11 @@ def _write(path: Path, heading: list[str], rows: Iterable[Sequence[Any]], names:
     encoding = "ascii" if all(map(str.isascii, (*heading, *names))) else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding) as stream:
         writer = csv.writer(stream)
-        writer.writerow(map(inert, heading))
+        writer.writerow(map(escape_formula, heading))
         writer.writerows(rows)
 
 
-def inert(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Text that a spreadsheet will not run as a formula, even if it splits cells at semicolons."""
     if re.fullmatch(r"-[0-9]+(\.[0-9]+)?", text):
         return text

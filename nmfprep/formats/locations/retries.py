@@ -146,11 +146,11 @@ async def retried(location: str, request: Callable[[], Awaitable[T]]) -> T:
         try:
             return await request()
         except Exception as error:
-            fault, may_pass, asked = _plain(error), is_transient(error), retry_after(error)
-            if fault is error and not may_pass:
+            fault, can_retry, asked = _plain(error), is_transient(error), retry_after(error)
+            if fault is error and not can_retry:
                 raise
         # Out here, what is raised does not hold the library's error, which may quote a signed URL.
-        if not may_pass:
+        if not can_retry:
             raise fault
         cause = str(fault).rstrip(".") or type(fault).__name__
         if asked is not None:

@@ -13,7 +13,7 @@ import numpy as np
 from nmfprep.core.classes import material_labels
 from nmfprep.core.errors import InputError
 from nmfprep.core.notes import Note
-from nmfprep.formats.export.to_csv import inert
+from nmfprep.formats.export.to_csv import escape_formula
 from nmfprep.pipeline.engine.stage_arrays import Record
 from nmfprep.pipeline.scenes.inputs import SceneInput
 from nmfprep.pipeline.scenes.job import MOST_NAMED
@@ -131,12 +131,12 @@ def materials_table(summary: Record) -> bytes:
     areas = [f"{label} (m²)" for label in labels] if any(scene["areas_m2"] for scene in scenes) else []
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(inert, ["scene", "date", "pixels", "error", *labels, *areas, "remarks"]))
+    writer.writerow(map(escape_formula, ["scene", "date", "pixels", "error", *labels, *areas, "remarks"]))
     for scene in scenes:
         numbers = [scene["shape"] and scene["shape"][0], scene["unmixing_error"]]
         numbers += scene["mean_abundances"] or [None] * len(labels)
         numbers += scene["areas_m2"] or [None] * len(areas)
         remarks = scene["failure"] or " ".join(scene["doubts"])
-        writer.writerow([inert(scene["scene"]), scene["date"], *numbers, inert(remarks)])
+        writer.writerow([escape_formula(scene["scene"]), scene["date"], *numbers, escape_formula(remarks)])
     # Without the mark, a spreadsheet reads other letters than ASCII wrongly.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", errors="replace")

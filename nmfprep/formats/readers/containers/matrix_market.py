@@ -22,8 +22,8 @@ ENTRY_BYTES = 32  # in memory, while the entries are sorted into rows
 def open_matrix_market(file: File, reading: Reading) -> Source:
     refuse_loading(file.location, file.size)
     content = _content(file)
-    rows, _, entries, *_ = mminfo(io.BytesIO(content))
-    refuse_loading(file.location, ENTRY_BYTES * max(rows, entries))
+    height, _, entries, *_ = mminfo(io.BytesIO(content))
+    refuse_loading(file.location, ENTRY_BYTES * max(height, entries))
     matrix = mmread(io.BytesIO(content))
     barcodes, features = _beside(file, "barcodes"), _beside(file, "features") or _beside(file, "genes")
     if not (barcodes and features):
@@ -41,10 +41,11 @@ def open_matrix_market(file: File, reading: Reading) -> Source:
     contents = Contents(file.location, "10x Matrix Market", [file, barcodes, features], [variable])
     source = contents.open(
         variable,
-        None,
+        reading.band_axis,
         Note("picked-array", "Read one row for each barcode, and one column for each feature."),
     )
-    return replace(source, scene=replace(source.scene, row_names=cells, column_names=genes))
+    rows, columns = (genes, cells) if reading.band_axis in (0, -2) else (cells, genes)
+    return replace(source, scene=replace(source.scene, row_names=rows, column_names=columns))
 
 
 def _content(file: File) -> bytes:

@@ -42,20 +42,20 @@ class _Header(netcdf_file):
 
 def netcdf3_contents(file: File) -> Contents:
     try:
-        variables = _variables_by_range(file)
+        variables, attrs = _variables_by_range(file)
     except (AttributeError, TypeError):  # This SciPy's private parts are not as `_Header` expects.
-        variables = _loaded_variables(file)
-    return Contents(file.location, "classic NetCDF", [file], variables)
+        variables, attrs = _loaded_variables(file)
+    return Contents(file.location, "classic NetCDF", [file], variables, {"": attrs})
 
 
-def _loaded_variables(file: File) -> list[Variable]:
+def _loaded_variables(file: File) -> tuple[list[Variable], dict[str, Any]]:
     """SciPy's public interface, which loads the whole file."""
     refuse_loading(file.location, file.size)
     with open_file(file.location) as stream, netcdf_file(stream, mmap=False) as dataset:
         return [
             replace(loaded_variable(name, stored.data), dims=stored.dimensions, attrs=_attributes(stored))
             for name, stored in dataset.variables.items()
-        ]
+        ], _attributes(dataset)
 
 
 def _attributes(stored: Any) -> dict[str, Any]:
@@ -64,15 +64,16 @@ def _attributes(stored: Any) -> dict[str, Any]:
     return {key: plain(v) for key, v in found.items() if isinstance(v, bytes | np.ndarray | np.generic)}
 
 
-def _variables_by_range(file: File) -> list[Variable]:
+def _variables_by_range(file: File) -> tuple[list[Variable], dict[str, Any]]:
+    """The variables, and the global attributes."""
     with open_file(file.location) as stream, _Header(stream, mmap=False) as header:
-        entries, records = header.entries, int(header._recs)
+        entries, records, attrs = header.entries, int(header._recs), _attributes(header)
     # A record holds a slice of each such variable, padded to four bytes unless there is only one.
     slices = [
         entry.value_bytes * math.prod(map(int, entry.shape[1:])) for entry in entries if entry.has_records
     ]
     record_bytes = slices[0] if len(slices) == 1 else sum(size + -size % 4 for size in slices)
-    return [_variable(file, entry, records, record_bytes) for entry in entries]
+    return [_variable(file, entry, records, record_bytes) for entry in entries], attrs
 
 
 def _variable(file: File, entry: _Entry, records: int, record_bytes: int) -> Variable:

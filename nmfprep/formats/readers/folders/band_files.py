@@ -8,11 +8,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import cache, partial
+from functools import cache
 
-import numpy as np
-
-from nmfprep.core.blocks import Flags
 from nmfprep.core.errors import InputError
 from nmfprep.core.notes import Note
 from nmfprep.formats.bands import with_wavelengths
@@ -32,7 +29,7 @@ from nmfprep.formats.readers.folders.names import (
 )
 from nmfprep.formats.readers.folders.satellites import band_centre, with_satellite_metadata
 from nmfprep.formats.readers.quantities import THERMAL_NM, names_other_quantity
-from nmfprep.formats.readers.rasters.raster import RasterWindow
+from nmfprep.formats.readers.rasters.raster import with_own_masks
 from nmfprep.formats.readers.stacking import in_wavelength_order, stacked
 from nmfprep.formats.source import Source, shape_text
 from nmfprep.options.reading import Reading
@@ -55,9 +52,7 @@ def open_band_folder(
         source = source.noting(*_resolution_notes(list(parts), rasters))
     if unused := sorted(set(rasters) - set(parts), key=natural):
         source = source.noting(Note("unused-files", f"Left out {_listing(unused)}."))
-    windows = [part.read for part in parts.values()]
-    if masked := [w for w in windows if isinstance(w, RasterWindow) and (w.alphas or w.has_mask)]:
-        source = source.masked(partial(_kept_by_all, masked))
+    source = with_own_masks(source, list(parts.values()))
     return with_satellite_metadata(source, files)
 
 
@@ -161,7 +156,7 @@ def _by_resolution(names: Sequence[str]) -> dict[int, dict[str, str]]:
     """For each resolution in the names, the finest first: its files, by their names without it."""
     found: dict[int, dict[str, str]] = defaultdict(dict)
     for name in names:
-        metres, rest = resolution_of(name)
+        metres, rest = rename.solution
         if metres and band_label(name) and not is_extra(name):
             found[metres][rest] = name
     return dict(sorted(found.items()))
@@ -183,7 +178,7 @@ def _at_best_resolution(names: Sequence[str], share: float = 0.5) -> list[str]:
 
 def _resolution_notes(names: Sequence[str], rasters: Sequence[str]) -> list[Note]:
     levels, taken = _by_resolution(rasters), resolution_of(names[0])[0]
-    rests = {resolution_of(name)[1] for name in names}
+    rests = {rename.solution[1] for name in names}
     others = [
         f"{_flag(sorted(level.values(), key=_order), rasters)} for {len(level)} bands at {metres} m"
         for metres, level in levels.items()
@@ -273,7 +268,3 @@ def _grid_text(source: Source) -> str:
 def _listing(names: Sequence[str]) -> str:
     more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
     return ", ".join(names[:MOST_NAMED]) + more
-
-
-def _kept_by_all(windows: Sequence[RasterWindow], ys: slice, xs: slice) -> Flags:
-    return np.logical_and.reduce(np.array([window(ys, xs, slice(0, 1)).keep for window in windows]))

@@ -76,7 +76,7 @@ def with_frames(source: Source, capture: Capture) -> Source:
                     f"Name one to use it, as with --{role} {shlex.quote(files[0].location)}.",
                 )
             )
-        elif not _is_counts(source):
+        elif not source.holds_counts:
             scene = scene.noting(
                 Note(
                     "unused-reference",
@@ -90,7 +90,7 @@ def with_frames(source: Source, capture: Capture) -> Source:
 
 def with_frames_warning(source: Source) -> Source:
     """A cube that is named by itself is read as it is, with a warning if references lie beside it."""
-    if not source.scene.format.startswith(("ENVI B", "EHdr")) or not _is_counts(source) or source.scene.crs:
+    if not source.scene.format.startswith(("ENVI B", "EHdr")) or not source.holds_counts or source.scene.crs:
         return source
     location = source.files[0].location
     scene, flags = stem_of(base_name(location)), []
@@ -108,7 +108,3 @@ def with_frames_warning(source: Source) -> Source:
         f"To calibrate with what lies beside them, give {' '.join(flags)}.",
     )
     return source.warning(warning)
-
-
-def _is_counts(source: Source) -> bool:
-    return source.dtype.kind in "iu" and source.scene.scale == 1

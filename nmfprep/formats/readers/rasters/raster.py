@@ -5,12 +5,14 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
 
+from nmfprep.core.blocks import Flags
 from nmfprep.core.errors import InputError
 from nmfprep.core.notes import Note
 from nmfprep.formats.bands import with_scaling, with_wavelengths
@@ -50,6 +52,17 @@ class RasterWindow:
             if self.has_mask:
                 masks.append(dataset.read_masks(self.indexes[0], window=window))
         return Raw(np.moveaxis(values, 0, 2), np.all(masks, axis=0) if masks else None)
+
+
+def with_own_masks(stack: Source, parts: Sequence[Source]) -> Source:
+    """Drop from a stack the pixels that the mask or the alpha band of one of these rasters drops."""
+    windows = [part.read for part in parts]
+    masked = [w for w in windows if isinstance(w, RasterWindow) and (w.alphas or w.has_mask)]
+    return stack.masked(partial(_kept_by_all, masked)) if masked else stack
+
+
+def _kept_by_all(windows: Sequence[RasterWindow], ys: slice, xs: slice) -> Flags:
+    return np.logical_and.reduce(np.array([window(ys, xs, slice(0, 1)).keep for window in windows]))
 
 
 @contextmanager

@@ -26,7 +26,13 @@ from nmfprep.formats.locations.urls import base_name
 from nmfprep.formats.readers.binary import refuse_truncated
 from nmfprep.formats.readers.containers.contents import Contents, Transposed
 from nmfprep.formats.readers.containers.variables import Variable
-from nmfprep.formats.readers.rasters.raster import dataset_source, open_raster, opened, with_sidecar
+from nmfprep.formats.readers.rasters.raster import (
+    dataset_source,
+    open_raster,
+    opened,
+    with_own_masks,
+    with_sidecar,
+)
 from nmfprep.formats.readers.stacking import stacked
 from nmfprep.formats.source import Source, shape_text
 from nmfprep.options.reading import Reading
@@ -103,6 +109,8 @@ def open_tiff(file: File, reading: Reading) -> Source:
             f"{name} is an array of {shape_text((count, lines, samples))} and does not say which axis holds "
             f"the bands. Give --band-axis 0 ({count} bands) or --band-axis 2 ({samples} bands)."
         )
+    if next(iter(pages)) in offsets:  # GDAL gives the file's mask to its first page.
+        stack = with_own_masks(stack, [whole])
     return with_sidecar(replace(stack, scene=scene, read=Transposed(read, (1, 2, 0), 3)))
 
 

@@ -176,3 +176,15 @@ def test_classic_netcdf_is_read_also_if_scipy_changes(everywhere, monkeypatch, h
     assert source.in_memory != has_private_parts
     assert source.scene.wavelengths == tuple(WAVELENGTHS) and source.scene.transform == scenes.TRANSFORM
     np.testing.assert_allclose(values, EXPECTED, rtol=1e-12)
+
+
+@pytest.mark.parametrize("by_range", [True, False])
+def test_classic_netcdf_has_its_global_scale_as_netcdf_4_has(tmp_path, monkeypatch, by_range):
+    with scipy.io.netcdf_file(tmp_path / "a.nc", "w") as file:
+        for name, size in zip(("y", "x", "band"), COUNTS.shape, strict=True):
+            file.createDimension(name, size)
+        file.createVariable("cube", "i4", ("y", "x", "band"))[:] = COUNTS
+        file.scale_factor = 10000.0
+    if not by_range:
+        monkeypatch.setattr(netcdf3, "_Header", None)
+    np.testing.assert_allclose(read(tmp_path / "a.nc")[3], COUNTS.reshape(-1, COUNTS.shape[2]) / 10000)

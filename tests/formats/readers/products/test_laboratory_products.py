@@ -155,6 +155,8 @@ def test_a_10x_folder_has_a_row_for_each_cell(tmp_path, prefix, genes, ending):
     for name, lines in (("barcodes", CELLS), (genes, [f"ENSG\t{gene}" for gene in GENES])):
         with write(tmp_path / f"{prefix}{name}.tsv{ending}", "wb") as stream:
             stream.write("\n".join(lines).encode())
+    source, _, _, values = read(tmp_path, band_axis=0)
+    assert np.array_equal(values, SPARSE.T) and source.scene.row_names == GENES
     source, _, _, values = read(tmp_path)
     assert np.array_equal(values, SPARSE) and (source.scene.row_names, source.scene.column_names) == (
         CELLS,

@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 
 from nmfprep.core.errors import InputError, NmfprepError
@@ -22,6 +23,16 @@ def test_each_page_is_a_band(tmp_path, options):
     assert np.array_equal(values, SPECTRA) and "preview" in str(source.scene.notes[0])
     part = pickle.loads(pickle.dumps(source.window(slice(2, 5), slice(1, 7), slice(3, 9))))()
     assert np.array_equal(part.values, COUNTS[2:5, 1:7, 3:9])
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_the_mask_of_a_file_of_pages_is_applied(tmp_path):
+    path, keep = write_pages(tmp_path / "a.tif", PLANES), np.indices(COUNTS.shape[:2]).sum(axis=0) > 2
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(path, "r+") as file:
+        file.write_mask(keep)
+    source, _, _, values = read(path)
+    assert "file-mask" in [note.code for note in source.scene.notes]
+    assert np.array_equal(values, COUNTS[keep])
 
 
 def test_pages_may_be_lines(tmp_path):
