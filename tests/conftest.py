@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+# The tests run side by side, where BLAS's threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 # `&` and `nohup` ignore these signals, and the commands that the tests interrupt would inherit that.
 for number, handler in [(signal.SIGINT, signal.default_int_handler), (signal.SIGHUP, signal.SIG_DFL)]:
     if signal.getsignal(number) == signal.SIG_IGN:

@@ -53,18 +53,26 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_an_airborne_scene(data, folder, capsys):
+@pytest.fixture
+def pines(data, folder):
+    """Every third line and sample of the scene, which the same commands finish sooner."""
+    np.save(folder / "pines.npy", np.load(data / PINES)[::3, ::3])
+    return folder / "pines.npy"
+
+
+def test_an_airborne_scene(pines, folder, capsys):
     # The tests need no network, so pip gets a local wheel that has the cube where tensorly's has it.
     with zipfile.ZipFile(folder / "tensorly-0.9.0-py3-none-any.whl", "w") as wheel:
-        wheel.write(data / PINES, "tensorly/datasets/data/Indian_pines_corrected.npy")
+        wheel.write(pines, "tensorly/datasets/data/Indian_pines_corrected.npy")
         about = "tensorly-0.9.0.dist-info"
         wheel.writestr(f"{about}/METADATA", "Metadata-Version: 2.1\nName: tensorly\nVersion: 0.9.0\n")
         wheel.writestr(f"{about}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
         wheel.writestr(f"{about}/RECORD", "")
+    pines.unlink()
     offline = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(folder)}
     follow(blocks("docs/tutorials.md", "An airborne scene"), folder, capsys, **offline)
     assert all((folder / name).stat().st_size for name in ("pines.html", "pines.png", "pines/abundances.tif"))
-    assert nmfprep.open_result("pines.zarr").abundances.shape == (145, 145, 4)
+    assert nmfprep.open_result("pines.zarr").abundances.shape == (49, 49, 4)
 
 
 def test_a_raman_map(folder, capsys):
@@ -73,19 +81,17 @@ def test_a_raman_map(folder, capsys):
     assert (folder / "map.png").exists() and (folder / "map.html").exists()
 
 
-def test_many_scenes(data, folder, capsys):
-    (folder / "pines.npy").symlink_to(data / PINES)
+def test_many_scenes(pines, folder, capsys):
     follow(blocks("docs/tutorials.md", "Many scenes"), folder, capsys)
     assert all((folder / "site" / name).stat().st_size for name in ("index.html", "materials.csv"))
     west, east = nmfprep.open_result("site/west.npy.zarr"), nmfprep.open_result("east.zarr")
-    assert east.abundances.shape == (145, 48, 4)
+    assert east.abundances.shape == (49, 16, 4)
     np.testing.assert_allclose(east.endmembers, west.endmembers)
 
 
-def test_a_scheduled_cluster(data, folder, capsys):
+def test_a_scheduled_cluster(pines, folder, capsys):
     start, *steps = blocks("docs/tutorials.md", "A scheduled cluster")
     assert start == ("sh", "make stack\n")  # It is started here on a free port, and in this folder.
-    (folder / "pines.npy").symlink_to(data / PINES)
     line = [
         sys.executable,
         "-m",
@@ -111,7 +117,7 @@ def test_a_scheduled_cluster(data, folder, capsys):
         finally:
             for process in survivors(folder):
                 process.kill()
-    assert nmfprep.open_result(".stack/outbox/pines.npy.zarr").abundances.shape[:2] == (145, 145)
+    assert nmfprep.open_result(".stack/outbox/pines.npy.zarr").abundances.shape[:2] == (49, 49)
 
 
 def test_from_a_library_to_areas(data, folder, capsys):

@@ -111,11 +111,17 @@ def run_task(token: RunToken, item: bytes, shared: Opaque | bytes) -> Opaque:
     return Opaque(result)
 
 
-def _limit_blas() -> Any:
-    from threadpoolctl import threadpool_limits
+@cache
+def _thread_pools() -> Any:
+    """Finding them takes longer than a small stage."""
+    from threadpoolctl import ThreadpoolController
 
     importlib.import_module("scipy.linalg")  # It has to be loaded before it can be limited.
-    return threadpool_limits(1, user_api="blas")
+    return ThreadpoolController()
+
+
+def _limit_blas() -> Any:
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 _limit_blas_for_good = cache(_limit_blas)

@@ -7,8 +7,10 @@ result replaced one of rank 2, and "unfinished" in mid-run.
 """
 
 import json
+import os
 import shutil
 import tarfile
+from functools import cache
 from pathlib import Path
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -26,11 +28,21 @@ FIRST_COMMANDS = {
 }
 
 
-def unpack(release, folder):
-    """Put a release's stores and inputs in a folder. Returns the command that made each ``KIND.zarr``."""
+@cache
+def _files(release):
     name = "version_1_kinds.tar.xz" if release == FIRST else f"stores_{release}.tar.xz"
     with tarfile.open(FIXTURES / name) as archive:
-        archive.extractall(folder, filter="data")
+        return [(member, archive.extractfile(member).read()) for member in archive if member.isfile()]
+
+
+def unpack(release, folder, wanted=lambda kind: True):
+    """Put a release's inputs and ``wanted`` stores in a folder. Returns the command that made each ``KIND.zarr``."""
+    for member, data in _files(release):
+        top, *below = Path(member.name).parts
+        if not below or wanted(top.removesuffix(".zarr")):
+            (path := folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(data)
+            os.utime(path, (member.mtime, member.mtime))
     if release != FIRST:
         return json.loads((folder / "commands.json").read_text())
     shutil.copytree(FIXTURES / "version_1.zarr", folder / "default.zarr")

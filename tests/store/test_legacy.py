@@ -1,5 +1,6 @@
 """The stores of every release open whole, and the same command leaves their results as they are."""
 
+import inspect
 import json
 import os
 import shutil
@@ -38,9 +39,12 @@ second_release = pytest.mark.parametrize("release", [SECOND])
 
 
 @pytest.fixture(autouse=True)
-def commands(release, tmp_path, monkeypatch):
+def commands(release, tmp_path, monkeypatch, request):
+    """Unpacking all stores takes longer than most tests, so each gets only those that it names."""
     monkeypatch.chdir(tmp_path)
-    return unpack(release, tmp_path)
+    named = f"{inspect.getsource(request.function)} {request.node.callspec.params.get('kind')}"
+    sources = ("default", "mapped") if "apply" in named else ()
+    return unpack(release, tmp_path, lambda kind: kind in sources or kind in named)
 
 
 @pytest.fixture
