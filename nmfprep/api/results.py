@@ -9,7 +9,6 @@ from nmfprep.api.arguments import map_rows
 from nmfprep.core.blocks import BlockMatrix, Floats, Indices
 from nmfprep.pipeline.engine.run import Run
 from nmfprep.pipeline.engine.stage_arrays import load_model
-from nmfprep.pipeline.stages.pre_nmf_stages import solution_of
 from nmfprep.preprocessing.certificate import Certificate
 from nmfprep.preprocessing.solution import Solution
 
@@ -75,7 +74,7 @@ class Factorization:
 
 
 def preprocessed_of(run: Run) -> Preprocessed:
-    solution, subset = solution_of(run), run.gram.subset
+    solution, subset = run.solution, run.gram.subset
     chosen = subset if len(subset) < run.input.shape[1] else None
     facts = (solution.B, solution.spectral_radius, solution.sparsity, chosen, solution.certificate)
     return Preprocessed(*facts, run.input, solution)

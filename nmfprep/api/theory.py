@@ -12,7 +12,6 @@ from nmfprep.core.budget import machine_memory, size_text
 from nmfprep.core.columns import measure_columns
 from nmfprep.core.errors import InputError, NmfprepWarning
 from nmfprep.factorization.search import check_positive
-from nmfprep.pipeline.stages.pre_nmf_stages import solution_of
 from nmfprep.report.figures.nested_polygons import draw_polygons
 from nmfprep.theory.polygons import Nesting, Plane, has_triangle, hull, largest_alpha
 from nmfprep.theory.separability import Separable, separate

@@ -45,7 +45,7 @@ preprocess = apply = run
 
 
 def _needs_local_cluster(compute: Compute, inputs: list[str]) -> bool:
-    """As far as can be told before any input is opened."""
+    """A guess from the options and the files' sizes. Without it, the cluster only starts a little later."""
     if compute != Compute():
         return compute.cluster is None and compute.workers != 0
     with suppress(OSError, ValueError):  # It may be a URL or a pattern.

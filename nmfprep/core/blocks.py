@@ -81,6 +81,12 @@ class LeftOut(NamedTuple):
             values[:, self.columns] = 0.0
         return values
 
+    def bridged(self, spectra: Floats) -> Floats:
+        """A band of noise tells nothing of a material, so each spectrum is drawn straight across it."""
+        bands = np.arange(spectra.shape[1])
+        sound = np.delete(bands, self.columns)
+        return np.array([np.interp(bands, sound, row[sound]) for row in spectra])
+
     def kept_of(self, load: Callable[[], Block]) -> Block:
         block = load()
         rows, values = block.where(~self.holds(block.rows))
@@ -160,6 +166,11 @@ class BlockMatrix:
     # In memory, passes are cheap and are made in this process. Otherwise they are rationed.
     in_memory: bool = True
     on_pass: Callable[[], None] = lambda: None
+
+    @classmethod
+    def of(cls, block: Block, executor: Executor) -> "BlockMatrix":
+        """A matrix of one block, in memory."""
+        return cls(block.values.shape, [partial(Block, *block)], executor)
 
     def reduce(self, chunk: Callable[..., T], combine: Callable[[T, T], T], *shared: Any, label: str) -> T:
         """One pass: ``combine`` the values of ``chunk(block, *shared)`` over all nonempty blocks, in order."""

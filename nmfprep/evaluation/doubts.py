@@ -23,7 +23,7 @@ from nmfprep.unmixing.refinement import rare_materials
 PASSED = {
     "too-few": "no further material stands out",
     "too-many": "no material is only noise",
-    "no-structure": "no map is salt and pepper",
+    "no-structure": "no map is only speckle",
     "no-pure-pixel": "pure pixels, or pixels that lack a material, hold each spectrum in place",
     "poor-fit": "the fit leaves little beyond the noise",
     "unexplained-pixels": "no part of the data fits far worse than the rest",
@@ -158,7 +158,7 @@ def _check_structure(found: Findings, fit: Mixtures, own: Indices, neighbours: N
     # A rare material may well lie in single pixels.
     common = np.setdiff1d(own, rare_materials(fit.weights.T, fit.sampled))
     speckled = common[correlations[common] < SPECKLED]
-    text = f"Other maps show the scene's structure, but there is only salt and pepper for {_materials(speckled)}."
+    text = f"Other maps show the scene's structure, but there is only speckle for {_materials(speckled)}."
     advice = "It may be noise. Unless you expect scattered grains, try a lower --rank."
     found.check("no-structure", len(speckled), text, advice)
 

@@ -29,7 +29,7 @@ class Neighbours(NamedTuple):
         return cls(len(first), weighted.sum(axis=1), weighted @ amounts, steps.T @ steps)
 
     def correlations(self) -> Floats:
-        """For each material, how its share goes with its share next door: 0 for salt and pepper.
+        """For each material, how its share goes with its share next door: 0 for speckle.
 
         Pixels count by their brightness, since the shares of dark ones are noise.
         """

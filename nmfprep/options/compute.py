@@ -9,7 +9,7 @@ from nmfprep.options.base import Options, option
 from nmfprep.options.limits import MOST, MOST_WORKERS, at_most
 from nmfprep.options.method import Natural
 
-BYTES_PER_WORKER = 256 * 10**6  # of data, as float64. Less is finished sooner than a cluster starts.
+BYTES_PER_WORKER = 256 * 10**6  # of data, as float64. A smaller input needs no cluster.
 
 
 def memory_bytes(text: str) -> int:

@@ -1,6 +1,6 @@
 """A job from file to result: the input's copy, the method, the maps, and their publication."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,7 @@ from nmfprep.pipeline.goals import scene_stages
 from nmfprep.pipeline.ingest.identity import HERE
 from nmfprep.pipeline.job import Checked, Job, identify
 from nmfprep.pipeline.results.earlier import is_by_other_code, keep_earlier_result
-from nmfprep.pipeline.results.publishing import publish
+from nmfprep.pipeline.results.publishing import log_warnings, publish
 from nmfprep.pipeline.scenes.earlier import keep_earlier_scenes
 from nmfprep.pipeline.scenes.job import CheckedScenes
 from nmfprep.pipeline.scenes.publishing import publish_scenes
@@ -39,11 +39,14 @@ def publish_job(run: StoredRun) -> dict[str, Any]:
     return publish_scenes(run) if isinstance(run, SharedRun) else publish(run)
 
 
-def keep_earlier(run: StoredRun, stages: list[Stage]) -> dict[str, Any] | None:
+def keep_earlier(run: StoredRun, stages: Sequence[Stage]) -> dict[str, Any] | None:
     """The summary of an earlier release's result that is to stay, for one scene or for many."""
-    return (
+    kept = (
         keep_earlier_scenes(run, stages) if isinstance(run, SharedRun) else keep_earlier_result(run, stages)
     )
+    if kept:
+        log_warnings(kept)
+    return kept
 
 
 def would_keep(job: Job, held: Manifest) -> bool:

@@ -32,7 +32,7 @@ log = logging.getLogger("nmfprep")
 
 
 class StoredRun(Run):
-    resumable = ends_with_maps = True
+    resumable = True
     log_level = logging.INFO
 
     def __init__(self, checked: Checked, store: Store, resources: Resources) -> None:
@@ -61,6 +61,10 @@ class StoredRun(Run):
 
     def _stored_subsample(self) -> Block | None:
         return self.ingested.subsample()
+
+    @property
+    def ends_with_maps(self) -> bool:
+        return self.checked.job.goal == "run"
 
     def count_pass(self) -> None:
         self.passes += 1

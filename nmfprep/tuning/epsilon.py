@@ -10,7 +10,6 @@ also counts noise, which would hide the rise on a quiet scene.
 import logging
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,8 +96,7 @@ class _Trials:
         bounding = columns.sample if extremes is None else union(columns.sampled, extremes).values
         s, n = bounding.shape
         self.columns = replace(columns, row_count=s, sample_rows=np.arange(s), sample=bounding)
-        loaders = [partial(Block, np.arange(s), bounding)]
-        self.matrix = BlockMatrix((s, n), loaders, executor if n > FEW_COLUMNS else Serial())
+        self.matrix = BlockMatrix.of(self.columns.sampled, executor if n > FEW_COLUMNS else Serial())
         brief = {
             "starts": min(method.starts, TRIAL_STARTS),
             "max_iter": min(method.max_iter, TRIAL_ITERATIONS),

@@ -142,7 +142,7 @@ class _Candidates:
         cone = cone.clip(0) * self.weights
         spectra = extremes.spectra.copy()
         spectra[common] = cone[match(spectra[common], cone)[1]]
-        reason = "Only noise parts the pixels from exact mixtures, so the spectra are the cone that best fits them."
+        reason = "The pixels are exact mixtures, apart from noise, so the spectra are the cone that best fits them."
         if len(common) < rank:
             reason += (
                 f" Those of rare or faint materials come from their purest pixels: {rank - len(common)}."

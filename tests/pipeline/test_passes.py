@@ -5,11 +5,16 @@ import pytest
 from scipy.optimize import nnls
 
 from nmfprep.factorization import postprocess
+from nmfprep.options.compute import Compute
+from nmfprep.options.method import Method
 from nmfprep.pipeline import stored_run
 from nmfprep.pipeline.ingest.stored_input import StoredBlocks
+from nmfprep.pipeline.job import Job, check
 from nmfprep.pipeline.results import factors
+from nmfprep.pipeline.sequence import method_stages
+from nmfprep.pipeline.stages.ingest_stage import INGEST
 from nmfprep.store.group import Group
-from tests.pipeline.harness import assert_same, assert_sound, job, kill_at, load, run, save, scene
+from tests.pipeline.harness import SETTINGS, assert_same, assert_sound, job, kill_at, load, run, save, scene
 
 
 @pytest.fixture
@@ -55,6 +60,16 @@ def test_the_pass_of_the_maps_finishes_the_factors_on_all_rows(tmp_path, pixels_
     if algorithm == "pre-nmf":
         np.testing.assert_allclose(V.T, [nnls(U, band)[0] for band in M.T], atol=1e-7 * V.max())
     assert_sound(store)
+
+
+def test_a_comparison_has_no_maps_and_so_measures_all_rows_itself(tmp_path, pixels_read):
+    cube, store = save(tmp_path / "cube.npy", scene()), tmp_path / "out.zarr"
+    summary = run(cube, store, "--outliers", "keep", "--sparse", "maps").summary
+    method = Method(**SETTINGS, outliers="keep", sparse="maps")
+    sweep = Job(str(cube), str(store), "preprocess", method, compute=Compute(workers=0))
+    with stored_run.open_run(check(sweep)) as other:
+        other.execute_all([INGEST, *method_stages(method, "postprocess")])
+        assert other.groups["postprocess"].record["error"] == pytest.approx(summary["error"], rel=1e-9)
 
 
 def test_a_polish_that_all_rows_do_not_bear_out_is_dropped(tmp_path, pixels_read, monkeypatch):

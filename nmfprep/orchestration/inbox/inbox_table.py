@@ -101,7 +101,7 @@ def _tidy_ticks(tally: str) -> None:
     for other in coming[:RENAMED]:
         if not other.name.startswith(tick.name):
             with suppress(ObjectNotFound):  # Another tick has deleted it.
-                client().update_flow_run(other.id, name=f"{tick.name}: a coming look")
+                client().update_flow_run(other.id, name=f"{tick.name}: scheduled")
 
 
 def _is_stale(other: FlowRun, tick: FlowRun) -> bool:

@@ -9,7 +9,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,6 +23,7 @@ from nmfprep.pipeline.engine.stage_arrays import Record, StageGroup
 from nmfprep.pipeline.engine.time_left import WholeProgress
 from nmfprep.preprocessing.gram import Gram
 from nmfprep.preprocessing.scan import Scan
+from nmfprep.preprocessing.solution import Solution
 from nmfprep.tuning.extremes import most_extreme
 from nmfprep.tuning.noise import Noise
 
@@ -65,7 +65,6 @@ class Run(ABC):
     """What the stages see. A subclass says where the input comes from, and where the groups are kept."""
 
     resumable = False  # whether checkpoints are worth writing
-    ends_with_maps = False  # whether a last pass over M follows the method's stages
     log_level = logging.DEBUG  # of each stage's start and end
 
     def __init__(self, method: Method, executor: Executor) -> None:
@@ -75,7 +74,7 @@ class Run(ABC):
         self.executor: Executor = Watched(executor, self._tell)
         self.groups: dict[str, Any] = {}  # of the finished stages
         self.reports: dict[str, StageReport] = {}
-        self._reserves: dict[str, list[Block]] = {}  # by the path of the group whose pass found them
+        self._extremes: dict[str, list[Block]] = {}  # by the path of the group whose pass found them
         self._subsample: Block | None = None
         self._loaded: dict[tuple[Any, str], Any] = {}
 
@@ -107,6 +106,11 @@ class Run(ABC):
     def _compute(self, stage: Stage, key: str) -> StageGroup:
         """Do the stage, and return its finished group."""
 
+    @property
+    def ends_with_maps(self) -> bool:
+        """Whether a last pass over M follows the method's stages."""
+        return False
+
     def take_over(self, lost: Any) -> None:
         """Go on from a run of the same job that has lost its store or its cluster."""
         self.groups, self.reports = lost.groups, lost.reports
@@ -129,6 +133,10 @@ class Run(ABC):
     @property
     def gram(self) -> Gram:
         return self.load(stage_arrays.load_gram, "gram")
+
+    @property
+    def solution(self) -> Solution:
+        return stage_arrays.load_solution(self.groups["preprocess"], self.groups["gram"].read("norms"))
 
     @property
     def sample(self) -> Block:
@@ -157,8 +165,8 @@ class Run(ABC):
         return self.load(stage_arrays.load_rare, "gram")
 
     def keep_extremes(self, group: StageGroup, seen: Scan) -> Record:
-        """Save the most extreme rows. All the others only save the QPs a pass, so they are just kept in memory."""
-        self._reserves = {group.path: seen.pieces}
+        """Store the most extreme rows. Keep the others in memory, where they spare the QPs a pass."""
+        self._extremes = {group.path: seen.pieces}
         return stage_arrays.save_extremes(group, most_extreme(seen))
 
     def extremes(self, stage: str) -> Block | None:
@@ -167,11 +175,11 @@ class Run(ABC):
         return stage_arrays.load_extremes(self.groups[stage]) if has_them else None
 
     @property
-    def reserve(self) -> list[Block]:
+    def all_extremes(self) -> list[Block]:
         """All the extreme rows that are at hand."""
         for stage in ("gram", "epsilon"):
-            if stage in self.groups and self.groups[stage].path in self._reserves:
-                return self._reserves[self.groups[stage].path]
+            if stage in self.groups and self.groups[stage].path in self._extremes:
+                return self._extremes[self.groups[stage].path]
             if (extremes := self.extremes(stage)) is not None:
                 return [extremes]
         return []
@@ -190,8 +198,7 @@ class Run(ABC):
         columns = self.columns  # Where its sample is all of M, no pass need read anything.
         if not columns.sample_is_whole:
             return self.input.without(self.left_out)
-        whole = partial(Block, columns.sample_rows, columns.sample)
-        return BlockMatrix(columns.sample.shape, [whole], self.executor)
+        return BlockMatrix.of(columns.sampled, self.executor)
 
     @property
     def nonnegative(self) -> tuple[BlockMatrix, Columns]:

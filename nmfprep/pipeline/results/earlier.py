@@ -10,7 +10,6 @@ from nmfprep.pipeline.engine.run import Stage, StageReport
 from nmfprep.pipeline.ingest.identity import Workers
 from nmfprep.pipeline.ingest.stored_input import Ingested
 from nmfprep.pipeline.job import Checked
-from nmfprep.pipeline.results.publishing import log_warnings
 from nmfprep.pipeline.spectra.scores import score
 from nmfprep.pipeline.stored_run import StoredRun
 from nmfprep.store.group import FORMAT_VERSION, Group
@@ -29,12 +28,12 @@ def keep_earlier_result(run: StoredRun, stages: Sequence[Stage]) -> dict[str, An
         return None
     if held is None or not is_by_other_code(job.output, held, stages):
         return None
-    if not is_kept(run.checked, held, run.workers):
+    if not matches_request(run.checked, held, run.workers):
         return None
-    return say_kept(kept_summary(run.checked, held), held, run.passes)
+    return with_kept_warning(kept_summary(run.checked, held), held, run.passes)
 
 
-def is_kept(checked: Checked, held: Manifest, workers: Workers) -> bool:
+def matches_request(checked: Checked, held: Manifest, workers: Workers) -> bool:
     """Whether ``held``, which other code made, is the result for this request."""
     if not checked.request.is_met_by(held, workers):
         return False
@@ -61,8 +60,8 @@ def is_by_other_code(location: str, held: Manifest | None, stages: Sequence[Stag
 def kept_summary(checked: Checked, held: Manifest) -> dict[str, Any]:
     """The stored summary, with what belongs to this command: its locations, its reference and its stages."""
     job, stored = checked.job, held["summary"]
-    ingest, result = (Group(job.output, held["stages"][name]) for name in ("ingest", RESULT))
-    if reference := score(job.scoring, Ingested(ingest), result, checked.objects):
+    groups = {name: Group(job.output, path) for name, path in held["stages"].items()}
+    if reference := score(job.scoring, Ingested.of(groups), groups[RESULT], checked.objects):
         del reference["curves"]
     about_old_reference = (stored["reference"] or {}).get("warnings", [])
     warnings = [warning for warning in stored["warnings"] if warning not in about_old_reference]
@@ -76,19 +75,17 @@ def kept_summary(checked: Checked, held: Manifest) -> dict[str, Any]:
     }
 
 
-def say_kept(summary: dict[str, Any], held: Manifest, passes: int) -> dict[str, Any]:
-    """Add the warning that nothing was done, and log the warnings."""
+def with_kept_warning(summary: dict[str, Any], held: Manifest, passes: int) -> dict[str, Any]:
+    """Add the warning that nothing was done."""
     warning = (
         f"{summary['output']} already holds this result, made by nmfprep {held['nmfprep_version']}, and is left as it "
         "is. --overwrite (overwrite=True in Python and in a flow) would redo it with today's method."
     )
-    summary = summary | {
+    return summary | {
         "warnings": [*summary["warnings"], warning],
         "passes": passes,
         "stages": _all_reused(held),
     }
-    log_warnings(summary)
-    return summary
 
 
 def _all_reused(held: Manifest) -> list[dict[str, Any]]:

@@ -13,17 +13,16 @@ from nmfprep.core.blocks import Floats
 from nmfprep.factorization.postprocess import Model, Tallies, errors_from_sums, refitted
 from nmfprep.pipeline.engine.run import Run
 from nmfprep.pipeline.ingest.stored_input import Window
-from nmfprep.pipeline.stages.pre_nmf_stages import solution_of
 from nmfprep.store.group import Group
 
 
 def on_all_rows(run: Run, draft: Model, tallies: Tallies) -> tuple[Model, Floats | None]:
-    """The finished model, and what the draft's U is divided by to give its U. That is None if it has another U."""
+    """The finished model, and the divisors of the columns of U. Those are None if the polish was rejected."""
     matrix, columns, left_factor, tally = run.matrix, run.columns, draft.left_factor, tallies[0]
     if draft.error_plain is None:  # It was not polished, and keeps its V.
         model = replace(draft, error=errors_from_sums(matrix, columns, left_factor, tally, draft.V)[0])
     else:
-        restore = None if draft.error_inverse is None else solution_of(run).restore
+        restore = None if draft.error_inverse is None else run.solution.restore
         model, tally = refitted(matrix, columns, left_factor, tallies, restore)
     peaks = tally.peaks if model.left_factor is left_factor else None
     return model.rescaled(np.arange(len(model.V)), tally.peaks), peaks

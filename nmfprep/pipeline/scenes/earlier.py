@@ -5,7 +5,12 @@ from typing import Any
 
 from nmfprep.core.notes import stored_notes
 from nmfprep.pipeline.engine.run import Stage
-from nmfprep.pipeline.results.earlier import is_by_other_code, is_kept, kept_summary, say_kept
+from nmfprep.pipeline.results.earlier import (
+    is_by_other_code,
+    kept_summary,
+    matches_request,
+    with_kept_warning,
+)
 from nmfprep.pipeline.scenes.publishing import summarize_scenes
 from nmfprep.pipeline.scenes.shared_run import SharedRun
 from nmfprep.pipeline.scenes.summary import Tally
@@ -33,8 +38,8 @@ def keep_earlier_scenes(run: SharedRun, stages: Sequence[Stage]) -> dict[str, An
         # A later run that was cut short may have given some scenes other materials.
         if own is None or own["stages"].get("checks") != held["stages"]["checks"]:
             return None
-        if not is_kept(scene, own, run.workers):
+        if not matches_request(scene, own, run.workers):
             return None
         energy = Group(store, own["stages"][RESULT]).record["squared_norm"]
         tally.add(task.scene, store, kept_summary(scene, own) | {"energy": energy})
-    return say_kept(summarize_scenes(run, tally), held, run.passes)
+    return with_kept_warning(summarize_scenes(run, tally), held, run.passes)

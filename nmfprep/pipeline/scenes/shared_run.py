@@ -45,7 +45,6 @@ T = TypeVar("T")
 
 class SharedRun(StoredRun):
     checked: CheckedScenes
-    ends_with_maps = False  # Each scene is mapped apart, and all need the same V.
 
     def __init__(self, checked: CheckedScenes, store: Store, resources: Resources) -> None:
         super().__init__(checked, store, resources)
@@ -59,6 +58,10 @@ class SharedRun(StoredRun):
     @property
     def ingested(self) -> Ingested:
         return Pooled(self.groups["ingest"], copies=[(copy.store, copy.path) for copy in self.copies])
+
+    @property
+    def ends_with_maps(self) -> bool:
+        return False  # Each scene is mapped apart, and all need the same V.
 
     def each_scene(
         self, label: str, work: Callable[..., T], items: Sequence[Any], shared: Any
@@ -118,7 +121,7 @@ def _pool(run: SharedRun, group: Group) -> Record:
 
 
 def _check(run: SharedRun, _: Group) -> Record:
-    """The checks of the materials are made once. Their error on the sample is the fit at home."""
+    """The checks of the materials are made once. Each scene's error is compared with theirs on the sample."""
     endmembers, rows, method = run.groups["refine"].read("endmembers"), run.sample.values, run.method
     misfit = unmix(rows, endmembers, method.abundances, method.max_per_pixel, band_weights(run))[2]
     error = float(np.sqrt(misfit.sum() / np.vdot(rows, rows)))

@@ -89,7 +89,7 @@ def _refine(usual: Stage, sample_stages: list[Stage], run: Run, group: StageGrou
 
 def _on_pixels(run: Run, pixels: Floats, rank: int, stages: list[Stage]) -> StageGroup:
     """The endmembers that the method finds in these pixels alone."""
-    matrix = BlockMatrix(pixels.shape, [partial(Block, np.arange(len(pixels)), pixels)], run.executor)
+    matrix = BlockMatrix.of(Block(np.arange(len(pixels)), pixels), run.executor)
     method = run.method.model_copy(update={"rank": rank})
     inner = MemoryRun(matrix, method, bands=run.bands, width=run.width, allow_negative=run.allow_negative)
     inner.execute_all(stages)

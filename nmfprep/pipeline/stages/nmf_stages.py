@@ -1,12 +1,12 @@
 """``--algorithm nmf``: plain NMF of M."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from scipy import sparse
 
-from nmfprep.core.blocks import Block, BlockMatrix
+from nmfprep.core.blocks import BlockMatrix, Serial
 from nmfprep.evaluation.stability import stability
 from nmfprep.factorization.postprocess import Model, postprocess, settle
 from nmfprep.factorization.search import factorize
@@ -33,7 +33,7 @@ def fit_model(run: Run, group: StageGroup, fit: Callable[..., Model], *arguments
     matrix, columns = run.matrix, run.columns
     if on_sample := run.ends_with_maps and not matrix.in_memory:
         columns = columns.of_sample()
-        matrix = BlockMatrix(columns.sample.shape, [partial(Block, *columns.sampled)], in_memory=False)
+        matrix = replace(BlockMatrix.of(columns.sampled, Serial()), in_memory=False)
     model = fit(matrix, columns, load_left_factor(run.groups["nmf"]), *arguments)
     return save_model(group, model) | {"on_sample": on_sample}
 
@@ -60,7 +60,7 @@ SETTLE = Stage(
     "measuring the error",
     revision=2,
     built_on=("nmf",),
-    settings=lambda run: None,
+    settings=lambda run: run.ends_with_maps,
     compute=_settle,
 )
 # The paper's table polishes plain NMF too, so that all its rows are treated alike.
@@ -69,7 +69,7 @@ POLISH = Stage(
     "polishing",
     revision=3,
     built_on=("nmf",),
-    settings=lambda run: "polished",
+    settings=lambda run: ["polished", run.ends_with_maps],
     compute=_polish,
 )
 

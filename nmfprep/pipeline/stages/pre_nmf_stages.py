@@ -13,15 +13,11 @@ from nmfprep.pipeline.engine.run import Run, Stage
 from nmfprep.pipeline.engine.stage_arrays import Record, StageGroup
 from nmfprep.pipeline.stages.nmf_stages import fit_model, search, search_settings
 from nmfprep.preprocessing import rounds
-from nmfprep.preprocessing.solution import Solution, conclude
+from nmfprep.preprocessing.solution import conclude
 from nmfprep.tuning.epsilon import Misfit, search_epsilon
 from nmfprep.tuning.extremes import most_extreme, scan_for_extremes
 
 log = logging.getLogger("nmfprep")
-
-
-def solution_of(run: Run) -> Solution:
-    return stage_arrays.load_solution(run.groups["preprocess"], run.groups["gram"].read("norms"))
 
 
 def _epsilons(run: Run) -> list[float]:
@@ -58,7 +54,7 @@ def _preprocess(run: Run, group: Any) -> Record:
 
     for epsilon in epsilons[epsilons.index(reached) :]:
         state = rounds.solve_columns(
-            matrix, columns, gram, state, epsilon, run.method, partial(checkpoint, epsilon), run.reserve
+            matrix, columns, gram, state, epsilon, run.method, partial(checkpoint, epsilon), run.all_extremes
         )
         solution = conclude(state, columns, gram, epsilon, run.method.alpha)
         if not solution.warnings or epsilon == epsilons[-1]:
@@ -70,11 +66,11 @@ def _preprocess(run: Run, group: Any) -> Record:
 
 
 def _nmf(run: Run, group: StageGroup) -> Record:
-    return search(run, group, solution_of(run).transform)
+    return search(run, group, run.solution.transform)
 
 
 def _postprocess(run: Run, group: StageGroup) -> Record:
-    solution = solution_of(run)
+    solution = run.solution
     return fit_model(run, group, postprocess, run.method, solution.restore if solution.invertible else None)
 
 
@@ -111,7 +107,7 @@ POSTPROCESS = Stage(
     "refitting and polishing",
     revision=3,
     built_on=("nmf",),
-    settings=lambda run: None,
+    settings=lambda run: run.ends_with_maps,
     compute=_postprocess,
 )
 

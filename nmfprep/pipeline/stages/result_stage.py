@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nmfprep.core.blocks import Floats, Indices, LeftOut, add, batches
+from nmfprep.core.blocks import Floats, LeftOut, add, batches
 from nmfprep.core.classes import Classes, material_labels
 from nmfprep.evaluation.structure import Neighbours
 from nmfprep.factorization.left_factor import LeftFactor
@@ -66,7 +66,7 @@ def _write_result(run: StoredRun, group: Group) -> Record:
     pixel_bytes = 8 * ((2 + method.uncertainty) * len(endmembers) + 3)  # of all the maps
     memory, slots = run.resources.task_memory, run.executor.slots
     shard = plan_shards(ingested.shape[:2], ingested.block_shape, pixel_bytes, memory, slots)
-    whole = _bridged(endmembers, left_out.columns)
+    whole = left_out.bridged(endmembers)
     names = names_of(run, whole)["material_names"]
     layout = Layout(group, ingested, len(endmembers), shard, names and material_labels(names))
     layout.put("endmembers", whole)
@@ -106,7 +106,7 @@ def _write_result(run: StoredRun, group: Group) -> Record:
     else:
         sums = _write_maps(run, parts, maps)[0]
     if model is not None:
-        layout.put("V", _bridged(model.V, left_out.columns))
+        layout.put("V", left_out.bridged(model.V))
         record |= {name: getattr(model, name) for name in ("error", "error_plain", "error_inverse")}
         record["empty_materials"] = np.flatnonzero(~model.V.any(axis=1)).tolist() or None
     misfit, energy, shares, share_variances, unlit, of_factors, *of_pairs = sums
@@ -164,7 +164,7 @@ def _variance(run: StoredRun, endmembers: Floats) -> Variance:
 
 
 def _describe_factors(run: StoredRun, layout: Layout, model: Model) -> Record:
-    """Declare the variables that only a run has that found its own materials. Returns its part of the record."""
+    """Declare the variables that exist only if the run found its own materials. Returns their part of the record."""
     left_out = run.left_out
     layout.put("stability", run.groups["nmf"].read("stability")[model.order])
     layout.create_map("U", per_material=True)
@@ -180,12 +180,6 @@ def _describe_factors(run: StoredRun, layout: Layout, model: Model) -> Record:
         if stage in run.groups:
             record |= {name: run.groups[stage].record.get(name) for name in names}
     return record
-
-
-def _bridged(spectra: Floats, noisy: Indices) -> Floats:
-    """A band of noise tells nothing of a material, so each spectrum is drawn straight across it."""
-    sound = np.delete(np.arange(spectra.shape[1]), noisy)
-    return np.array([np.interp(np.arange(len(row)), sound, row[sound]) for row in spectra])
 
 
 def _write_and_finish(

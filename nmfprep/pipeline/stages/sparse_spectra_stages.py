@@ -6,7 +6,6 @@ so these are first divided by their noise and projected on the leading direction
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,7 @@ class Denoising:
 
 def transposed(rows: Floats, executor: Executor) -> BlockMatrix:
     values = np.ascontiguousarray(rows.T)
-    return BlockMatrix(values.shape, [partial(Block, np.arange(len(values)), values)], executor)
+    return BlockMatrix.of(Block(np.arange(len(values)), values), executor)
 
 
 class _Transposed(MemoryRun):
@@ -91,7 +90,7 @@ def _preprocess(run: Run, group: Any) -> Record:
 def _nmf(run: Run, group: StageGroup) -> Record:
     inner = _Transposed(run)
     matrix, columns, Mt = inner.matrix, inner.columns, inner.values.T
-    found = factorize(matrix, columns, run.rank, run.method, pre_nmf_stages.solution_of(inner).transform)
+    found = factorize(matrix, columns, run.rank, run.method, inner.solution.transform)
     # Exact data can be fitted equally well in several ways. The one with the sparsest spectra is meant.
     ties = np.flatnonzero(found.start_errors <= found.start_errors.min() + TIE)
     best = min((found.starts[k] for k in ties), key=lambda start: _density(start(Mt)))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nmfprep.core import palette
-from nmfprep.core.blocks import Floats
+from nmfprep.core.blocks import Floats, LeftOut
 from nmfprep.core.columns import reciprocal
 from nmfprep.formats.bands import QUANTITIES, standard_unit
 from nmfprep.pipeline.spectra.band_names import band_names
@@ -133,11 +133,8 @@ def _previews(run: FinishedRun) -> list[Preview]:
     """Each spectrum is drawn straight across the bands of noise, as the run's own are."""
     if 2 * STEPS * run.spectra.size > PREVIEW_VALUES:
         return []
-    bands, sound = np.arange(run.spectra.shape[1]), run.signal_bands
-    return [
-        preview._replace(spectra=np.array([np.interp(bands, sound, row[sound]) for row in preview.spectra]))
-        for preview in neighbouring_ranks(run)
-    ]
+    noisy = LeftOut(columns=np.delete(np.arange(run.spectra.shape[1]), run.signal_bands))
+    return [preview._replace(spectra=noisy.bridged(preview.spectra)) for preview in neighbouring_ranks(run)]
 
 
 def _editing(run: FinishedRun, points: _Points, previews: list[Preview]) -> dict[str, Any]:
