@@ -48,7 +48,7 @@ def separable(M: Any) -> Separable:
         As for `preprocess`, and free of noise.
     """
     M = _dense(M)
-    factors, doubts = separate(M, solution_of(run_in_memory(M, "preprocess", epsilon=0.0)))
+    factors, doubts = separate(M, run_in_memory(M, "preprocess", epsilon=0.0).solution)
     for message in doubts:
         warnings.warn(message, NmfprepWarning, stacklevel=2)
     return factors
@@ -89,7 +89,7 @@ def max_alpha(M: Any) -> MaxAlpha:
             "The matrix has rank three, but its nonnegative rank is higher: no triangle fits between its "
             "polygons even at α = 0, so it has no exact NMF of rank three."
         )
-    nesting = largest_alpha(plane, solution_of(run_in_memory(M, "preprocess", epsilon=0.0)))
+    nesting = largest_alpha(plane, run_in_memory(M, "preprocess", epsilon=0.0).solution)
     alpha = MaxAlpha(nesting.alpha)
     alpha.triangles, alpha._nesting = plane.columns(nesting.triangles), nesting
     return alpha

@@ -156,7 +156,7 @@ def _by_resolution(names: Sequence[str]) -> dict[int, dict[str, str]]:
     """For each resolution in the names, the finest first: its files, by their names without it."""
     found: dict[int, dict[str, str]] = defaultdict(dict)
     for name in names:
-        metres, rest = rename.solution
+        metres, rest = resolution_of(name)
         if metres and band_label(name) and not is_extra(name):
             found[metres][rest] = name
     return dict(sorted(found.items()))
@@ -178,7 +178,7 @@ def _at_best_resolution(names: Sequence[str], share: float = 0.5) -> list[str]:
 
 def _resolution_notes(names: Sequence[str], rasters: Sequence[str]) -> list[Note]:
     levels, taken = _by_resolution(rasters), resolution_of(names[0])[0]
-    rests = {rename.solution[1] for name in names}
+    rests = {resolution_of(name)[1] for name in names}
     others = [
         f"{_flag(sorted(level.values(), key=_order), rasters)} for {len(level)} bands at {metres} m"
         for metres, level in levels.items()
