@@ -67,7 +67,10 @@ def seed_pool(columns: Columns) -> Block:
 def begin(columns: Columns, warm: Progress | None = None) -> Progress:
     """The state before the first round, with the working sets of an earlier solve if there is one."""
     n = len(columns.norms)
-    pool, answers = (seed_pool(columns), [NOTHING] * n) if warm is None else (warm.pool, warm.answers)
+    pool, answers = seed_pool(columns), [NOTHING] * n
+    if warm is not None:  # Rows that bound no answer would slow every QP.
+        warm = _thinned(warm, len(pool.rows))
+        pool, answers = warm.pool, warm.answers
     zeros = np.full(n, columns.row_count)
     return Progress(
         0, pool, answers, columns.norms > 0, np.zeros(n), np.zeros(n), np.zeros(n), zeros, np.zeros(n, bool)
@@ -218,7 +221,7 @@ class _Steps:
         floors = level([sample], request, 3 + request.most * len(sample.rows) // (2 * matrix.shape[0]))
         if reserve:
             rank = max(_new_rows(state, targets), int(RESERVE_RECALL * request.most))
-            floors = np.maximum(floors, level(reserve, request, rank))
+            floors = np.maximum(floors, level(reserve, request, rank, floors))
             request = request._replace(held=np.sort(np.concatenate([held.rows for held in reserve])))
         label = f"round {state.rounds + 1}: scan"
         return state, matrix.reduce(scan.scan, scan.merge, request._replace(floors=floors), label=label)
@@ -228,9 +231,12 @@ def _scan_all(held: Sequence[Block], request: scan.Request) -> scan.Scan:
     return reduce(scan.merge, (scan.scan(block, request) for block in held))
 
 
-def level(held: Sequence[Block], request: scan.Request, rank: int) -> Floats:
-    """Just under each target's ``rank``-th highest excess on these rows, so a scan from there misses no violation."""
-    request = request._replace(floors=np.full(len(request.targets), -np.inf), keep=rank)
+def level(held: Sequence[Block], request: scan.Request, rank: int, least: Floats | float = -np.inf) -> Floats:
+    """Just under each target's ``rank``-th highest excess on these rows, so a scan from there misses no violation.
+
+    It is −∞ where fewer rows are above ``least``.
+    """
+    request = request._replace(floors=np.full(len(request.targets), least), keep=rank)
     excess = np.hstack([scan.worst_excess(block, request) for block in held])
     return np.partition(excess, -rank, axis=1)[:, -rank] - MAX_VIOLATION
 

@@ -16,6 +16,7 @@ from nmfprep.tuning.noise import Noise
 
 ROUGH_EPSILON = 0.5  # of the noise's reach in the sample. The rows that are found depend little on it.
 AIM = 0.5  # The floors are set for this share of the rows that are kept, as they err on the low side.
+MOST_EXTREME = 64  # rows for each column
 COUNTED = (16, 128)  # The tail is measured at the levels that so many rows of the sample exceed.
 
 
@@ -47,7 +48,7 @@ def scan_for_extremes(matrix: BlockMatrix, columns: Columns, gram: Gram, noise: 
 
 def most_extreme(seen: scan.Scan) -> Block:
     """Those that the search for ε needs. They do not depend on how the rows were cut into blocks."""
-    return seen.found(seen.keep)
+    return seen.found(min(MOST_EXTREME, seen.keep))
 
 
 def _floors(request: scan.Request, sample: Block, noise: Noise, share: float) -> Floats:
