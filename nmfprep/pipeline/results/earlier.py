@@ -37,9 +37,8 @@ def matches_request(checked: Checked, held: Manifest, workers: Workers) -> bool:
     """Whether ``held``, which other code made, is the result for this request."""
     if not checked.request.is_met_by(held, workers):
         return False
-    if not has_whole_result(
-        checked.job.output, held
-    ):  # A repair would give another result, so the user decides.
+    # A repair would give another result, so the user decides.
+    if not has_whole_result(checked.job.output, held):
         raise damage("a part of its result is missing or changed, and another release made it")
     return True
 
