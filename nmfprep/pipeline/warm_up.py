@@ -64,7 +64,8 @@ def compiling_in_background() -> Iterator[None]:
     Whoever needs a kernel meanwhile waits for it, or compiles it if that process has not reached it yet.
     """
     optional = {module.__name__ for module in (few_per_pixel, gaps, imputation)}
-    usual = [kernel for kernel in KERNELS if kernel.py_func.__module__ not in optional]
+    ours = [kernel for kernel in KERNELS if kernel.py_func.__module__.startswith("nmfprep.")]
+    usual = [kernel for kernel in ours if kernel.py_func.__module__ not in optional]
     if all(is_cached(kernel) or not kernel.stats.cache_path for kernel in usual):
         yield
         return

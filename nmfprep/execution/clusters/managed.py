@@ -17,6 +17,7 @@ from nmfprep.execution.workers import WorkerTimeout
 
 LOOPBACK = "127.0.0.1:0"
 NANNY_SECONDS = 0.5  # for a worker to end by itself; Dask would wait four for one that is in a long task
+CLOSE_SECONDS = 20.0
 _GUARD_ADVICE = (
     " A script that starts a LocalCluster needs `if __name__ == '__main__':` around its work; "
     "with `workers=N` in place of the cluster file it does not."
@@ -69,10 +70,15 @@ def _starting(file: ClusterFile, cluster_class: type) -> Iterator[None]:
 
 def _close(cluster: Any) -> None:
     async def close_nannies() -> None:
-        nannies = [worker for worker in cluster.workers.values() if isinstance(worker, Nanny)]
-        await asyncio.gather(*(nanny.close(timeout=NANNY_SECONDS) for nanny in nannies))
+        # They are struck off first. Otherwise Dask would retire them too, and wait to save their data.
+        names = [name for name, worker in cluster.workers.items() if isinstance(worker, Nanny)]
+        for name in names:
+            cluster.worker_spec.pop(name, None)
+        await asyncio.gather(*(cluster.workers.pop(name).close(timeout=NANNY_SECONDS) for name in names))
 
-    if isinstance(cluster, LocalCluster):
-        with suppress(TimeoutError):
-            cluster.sync(close_nannies)
-    cluster.close()
+    if not isinstance(cluster, LocalCluster):
+        return cluster.close()
+    with suppress(TimeoutError):
+        cluster.sync(close_nannies)
+    with suppress(TimeoutError):  # The work is done, so nothing is worth waiting for any longer.
+        cluster.close(timeout=CLOSE_SECONDS)

@@ -129,3 +129,16 @@ def test_a_bad_cluster_file_is_refused_without_repeating_its_values(cube, out, t
 def test_bad_adapt_arguments_are_refused(cube, out, tmp_path):
     description = cluster_file(tmp_path, {"minimum": "few"}, n_workers=0)
     run(cube, out, "--cluster", description).assert_refused("refused its adapt_kwargs")
+
+
+def test_closing_a_local_cluster_does_not_wait_for_its_workers_to_retire(cube, out, tmp_path):
+    asked = tmp_path / "asked"
+
+    def note_retirements(dask_scheduler):
+        dask_scheduler.handlers["retire_workers"] = lambda **_: asked.touch()
+
+    with open_job(cube, out, cluster=cluster_file(tmp_path, n_workers=1)) as opened:
+        client = opened.resources.executor.client
+        note_retirements(client.cluster.scheduler)
+        workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+    assert not asked.exists() and not any(map(is_alive, workers))
