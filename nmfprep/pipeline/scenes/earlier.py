@@ -12,6 +12,7 @@ from nmfprep.pipeline.results.earlier import (
     with_kept_warning,
 )
 from nmfprep.pipeline.scenes.publishing import summarize_scenes
+from nmfprep.pipeline.scenes.scene_run import with_energy
 from nmfprep.pipeline.scenes.shared_run import SharedRun
 from nmfprep.pipeline.scenes.summary import Tally
 from nmfprep.store.group import Group
@@ -40,6 +41,6 @@ def keep_earlier_scenes(run: SharedRun, stages: Sequence[Stage]) -> dict[str, An
             return None
         if not matches_request(scene, own, run.workers):
             return None
-        energy = Group(store, own["stages"][RESULT]).record["squared_norm"]
-        tally.add(task.scene, store, kept_summary(scene, own) | {"energy": energy})
+        result = Group(store, own["stages"][RESULT])
+        tally.add(task.scene, store, with_energy(kept_summary(scene, own), result))
     return with_kept_warning(summarize_scenes(run, tally), held, run.passes)

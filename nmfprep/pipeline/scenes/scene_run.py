@@ -86,14 +86,14 @@ def apply_to_scene(task: Task, resources: Resources, order: Order) -> Record | I
             if not (summary := keep_earlier_result(run, stages)):
                 run.execute_all(stages)
                 summary = publish(run, warns=False)
-            return _with_energy(summary, store)
+            return with_energy(summary, Group(store.location, RESULT))
     except InputError as error:
         return error
 
 
-def _with_energy(summary: Record, store: Store) -> Record:
+def with_energy(summary: Record, result: Group) -> Record:
     """The squared norm of the scene is its weight in the error of all scenes."""
-    return {**summary, "energy": Group(store.location, RESULT).record.get("squared_norm", 0.0)}
+    return {**summary, "energy": result.record.get("squared_norm", 0.0)}
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ def map_scene(item: tuple[Task, Copy, int], resources: Resources, shared: Shared
         run.execute(
             replace(MAPS, built_on=("ingest", "checks"), compute=partial(_write_maps, date=task.scene.date))
         )
-        return _with_energy(publish(run, warns=False), store)
+        return with_energy(publish(run, warns=False), Group(store.location, RESULT))
 
 
 def without_input(request: Request, source: Source) -> Request:
